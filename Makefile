@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+REQUIREMENTS := pyproject.toml agent/requirements.txt controller/requirements.txt
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.installed
+	$(BIN)/meshkey demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest
+
+# mypy and import-linter find the package through a link named after it.
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p $(VENV)/path && ln -sfn $(CURDIR) $(VENV)/path/meshkey
+	MYPYPATH=$(VENV)/path $(BIN)/mypy $(addprefix -p meshkey.,crypto protocol agent controller)
+	PYTHONPATH=$(VENV)/path $(BIN)/lint-imports --no-cache
+
+$(VENV)/.installed: $(REQUIREMENTS)
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(VENV)/.bench: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable '.[bench]'
+	touch $@
+
+include $(wildcard */rules.mk tests/*/rules.mk)

@@ -1,0 +1,1 @@
+"""`meshkeyd`, the daemon that runs on every router."""

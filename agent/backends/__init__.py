@@ -1,0 +1,1 @@
+"""Back ends: where a router's keys go."""

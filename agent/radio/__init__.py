@@ -1,0 +1,1 @@
+"""Link rates from the wireless drivers."""

@@ -1,0 +1,1 @@
+"""`meshkey`, the operator's tool."""

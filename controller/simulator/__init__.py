@@ -1,0 +1,1 @@
+"""The real protocol on a virtual clock and network."""

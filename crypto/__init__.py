@@ -1,0 +1,1 @@
+"""Shamir sharing, threshold signatures, dealing, identities, sealing, key schedule. No I/O."""
