@@ -3,10 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 REQUIREMENTS := pyproject.toml agent/requirements.txt controller/requirements.txt
 
-.PHONY: demo test lint
-
-demo: $(VENV)/.installed
-	$(BIN)/meshkey demo
+.PHONY: test lint
 
 test: $(VENV)/.dev
 	$(BIN)/pytest

@@ -8,4 +8,4 @@ InterfaceName = Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9][A-Za-z0-9._-
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """A `Path` field is taken from the config file's folder. `__post_init__` may raise ValueError."""
+    """Unknown keys are errors. `__post_init__` may raise ValueError."""

@@ -29,7 +29,7 @@ OPERATOR_PREFIX = "@"
 
 _NOT_BEFORE = datetime(1960, 1, 1, tzinfo=UTC)
 _NOT_AFTER = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
-_UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion)
+_UNREADABLE = (ValueError, TypeError, KeyError, UnsupportedAlgorithm, x509.InvalidVersion)
 
 
 def is_router_name(name: str) -> bool:

@@ -8,10 +8,7 @@ import click
 from ...agent.command import run
 
 # Command -> the module that defines it, in the order that `--help` shows.
-COMMANDS = {
-    "plan": "plan",
-    "generate": "generate",
-}
+COMMANDS: dict[str, str] = {}
 
 
 class _LazyGroup(click.Group):

@@ -1,0 +1,28 @@
+"""A peer's mistakes, by reason. Each is counted; none is ever a crash."""
+
+from enum import StrEnum
+
+
+class Reason(StrEnum):
+    OVERSIZED = "oversized"
+    MALFORMED = "malformed"
+    FORMAT = "unknown_format"
+    CERTIFICATE = "foreign_certificate"
+    SIGNATURE = "bad_signature"
+    REVOKED = "revoked"
+    RATE = "rate_limited"
+    UNEXPECTED = "unexpected"
+    NOT_OPERATOR = "not_operator"
+    OLD_MANIFEST = "old_manifest"
+    SESSION = "session_not_open"
+    NOT_CORE = "not_core"
+    NO_SHARE = "no_share"
+    BAD_PARTIAL = "bad_partial"
+    CEREMONY = "ceremony"
+    STORAGE = "storage"
+
+
+class Refused(Exception):
+    def __init__(self, reason: Reason, detail: str = "") -> None:
+        super().__init__(detail or reason.value)
+        self.reason = reason
