@@ -39,7 +39,7 @@ class Backend(ABC):
         """Upkeep for as long as the daemon runs. It is restarted if it raises."""
 
 
-class BackendSettings(Settings, tag_field="type"):
+class BackendSettings(Settings, frozen=True, tag_field="type"):
     """One `[[backend]]` table of the config."""
 
     def build(self, context: Context) -> Backend:
