@@ -1,1 +1,0 @@
-"""Link rates from the wireless drivers."""
