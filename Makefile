@@ -3,7 +3,10 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 REQUIREMENTS := pyproject.toml agent/requirements.txt controller/requirements.txt
 
-.PHONY: test lint
+.PHONY: demo test lint
+
+demo: $(VENV)/.installed
+	$(BIN)/meshkey demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest
@@ -24,9 +27,3 @@ $(VENV)/.installed: $(REQUIREMENTS)
 $(VENV)/.dev: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
-
-$(VENV)/.bench: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable '.[bench]'
-	touch $@
-
-include $(wildcard */rules.mk tests/*/rules.mk)

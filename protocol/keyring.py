@@ -1,10 +1,9 @@
-"""What the protocol hands to a back end: the previous, current and next key."""
+"""What the protocol hands to a back end: the current and the next key."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..crypto import schedule
-from ..crypto.identity import Subject
 
 
 class Position(NamedTuple):
@@ -35,18 +34,7 @@ class Key:
 
 @dataclass(frozen=True)
 class KeyRing:
-    """Times are on the router's own monotonic clock, and absent where no switch is known."""
-
     current: Key | None = None
-    previous: Key | None = None
     next: Key | None = None
-    current_since: float | None = None
     next_at: float | None = None
-    revoked: frozenset[Subject] = frozenset()
-    """Routers whose grace is over."""
-
-    def shuts_out(self, subject: Subject) -> bool:
-        return any(
-            subject.name == each.name or subject.public_key == each.public_key
-            for each in self.revoked
-        )
+    """When `next` takes over, on the router's monotonic clock."""

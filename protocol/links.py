@@ -2,34 +2,27 @@
 
 from typing import Annotated
 
-import msgspec
+from msgspec import Meta
 
-Mac = Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{2}(:[0-9a-f]{2}){5}\Z")]
-Rate = Annotated[float, msgspec.Meta(ge=1e-6, le=1e7)]
-Label = Annotated[str, msgspec.Meta(max_length=200, pattern=r"\A[^\x00-\x1f\x7f-\x9f]*\Z")]
+from .fields import Record, Text
 
+MAX_LINKS = 512
 
-class Link(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """One direction, from the reporting router to a peer known by its name or its MAC address."""
-
-    peer: Label | None = None
-    peer_mac: Mac | None = None
-    interface: Label | None = None
-    declared_mbps: Rate | None = None
-    """The operator's word, which beats any reading."""
-    tx_mbps: Rate | None = None
-    rx_mbps: Rate | None = None
-    signal_dbm: Annotated[float, msgspec.Meta(ge=-200, le=100)] | None = None
-    idle: bool = False
-    """So little was sent lately that `tx_mbps` means little."""
+Mac = Annotated[str, Meta(pattern=r"\A[0-9a-f]{2}(:[0-9a-f]{2}){5}\Z")]
+Rate = Annotated[float, Meta(ge=1e-6, le=1e7)]
 
 
-class Interface(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
-    name: Label
-    mac: Mac | None = None
-    problem: Label | None = None
+class Link(Record, frozen=True):
+    """One direction: from the reporting router to a declared peer, or one its radio sees."""
+
+    peer: Annotated[str, Meta(pattern=r"\A[A-Za-z0-9._:-]{1,63}\Z")]
+    """A name, or a MAC address."""
+    rate_mbps: Rate | None
+    """None where the driver has no rate yet."""
 
 
-class Links(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
-    interfaces: tuple[Interface, ...] = ()
-    links: tuple[Link, ...] = ()
+class Links(Record, frozen=True):
+    macs: Annotated[tuple[Mac, ...], Meta(max_length=64)] = ()
+    """Of the router's own radios."""
+    links: Annotated[tuple[Link, ...], Meta(max_length=MAX_LINKS)] = ()
+    problems: Annotated[tuple[Text, ...], Meta(max_length=64)] = ()

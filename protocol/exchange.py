@@ -1,0 +1,100 @@
+"""One round of the exchange, from the asking side: ask everyone, go on with the first t."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from msgspec import msgpack
+
+from ..crypto import bls, sealing
+from ..crypto.errors import Invalid
+from ..crypto.identity import Identity
+from ..crypto.schedule import session_message
+from . import envelope
+from .errors import Reason, Refused
+from .manifest import Manifest, Slot
+from .messages import Answer, Ask, Secret, Secrets
+
+
+def seal_secrets(ask: Ask, request: bytes, sender: str, secrets: Sequence[Secret]) -> bytes:
+    if not secrets:
+        return b""
+    try:
+        return sealing.seal(ask.sealing_key, msgpack.encode(secrets), _context(request, sender))
+    except Invalid as error:
+        raise Refused(Reason.MALFORMED, str(error)) from None
+
+
+def _context(request: bytes, sender: str) -> bytes:
+    return b"meshkey/1/answer\0" + request + sender.encode()
+
+
+class Round:
+    def __init__(
+        self,
+        identity: Identity,
+        kind: type[Ask],
+        manifest: Manifest,
+        wanted: tuple[Slot, ...] | None,
+        asked: Iterable[str],
+        now: float,
+    ) -> None:
+        self._recipient = sealing.Recipient()
+        self._partials: dict[Slot, dict[int, bytes]] = defaultdict(dict)
+        self.ask = kind(self._recipient.public_key, manifest.version, wanted)
+        self.payload = envelope.sign(identity, self.ask)
+        self.id = envelope.digest(self.payload)
+        self.manifest = manifest
+        self.started = now
+        self.waiting = set(asked)
+        self.succeeded = False
+        # Who answered -> (its time, whether that is settled, when the answer came).
+        self.times: dict[str, tuple[float, bool, float]] = {}
+
+    def accept(self, sender: str, answer: Answer, now: float) -> tuple[Secret, ...]:
+        """What `answer` holds. Each router that was asked is heard once."""
+        if sender not in self.waiting:
+            raise Refused(Reason.UNEXPECTED)
+        self.waiting.remove(sender)
+        self.times[sender] = (answer.time, answer.settled, now)
+        if not answer.box:
+            return ()
+        try:
+            opened = self._recipient.open(answer.box, _context(self.id, sender))
+        except Invalid as error:
+            raise Refused(Reason.MALFORMED, str(error)) from None
+        secrets: tuple[Secret, ...] = envelope.decode(opened, Secrets)
+        return secrets
+
+    def leads(self, own_time: float, now: float, *, settled_only: bool) -> list[float]:
+        """How far each answerer is ahead of us: the least that its answer's travel time allows."""
+        leads = []
+        for time, settled, arrived in self.times.values():
+            if settled or not settled_only:
+                least = time + (now - arrived) - own_time
+                most = least + (arrived - self.started)
+                leads.append(min(max(0.0, least), most))
+        return leads
+
+    def add_partial(
+        self, network: bytes, index: int, partial: Secret
+    ) -> tuple[bytes | None, list[str]]:
+        """The session's signature if there now is one, and the cores found to have lied."""
+        manifest, partials = self.manifest, self._partials[partial.slot]
+        partials[index] = partial.value
+        if len(partials) < manifest.threshold:
+            return None, []
+        message = session_message(network, *partial.slot)
+        try:
+            signature = bls.combine(partials)
+            if bls.verify(manifest.commitments[0], message, signature):
+                return signature, []
+        except Invalid:
+            pass
+        bad = [
+            each
+            for each, value in partials.items()
+            if not bls.verify(bls.share_key(manifest.commitments, each), message, value)
+        ]
+        for each in bad:
+            del partials[each]
+        return None, [manifest.core_names[each - 1] for each in bad]

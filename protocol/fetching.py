@@ -1,0 +1,166 @@
+"""When a router asks, whom, and what it makes of the answers.
+
+A request goes to all cores, for the sessions that the router lacks or else for the time alone. If
+it ends with a session still missing or no quorum heard, a plea goes to the neighbours and the
+cores, and the two are repeated until all is well.
+"""
+
+import math
+import random
+from collections.abc import Callable
+
+from ..crypto import bls
+from ..crypto.identity import Identity, Subject
+from ..crypto.schedule import session_message
+from .errors import Reason, Refused
+from .events import BadPartial, Dropped, Event, Exchanged, Replied, Send
+from .exchange import Round
+from .manifest import Manifest, Peer, Slot
+from .messages import Answer, Ask, Plea, Request, Secret
+from .rotation import Rotation
+from .stored import HeldSession
+
+# Each wait is a share of the schedule's lead, within these bounds in seconds.
+ROUND_SECONDS = (0.75, 5.0)
+RETRY_SECONDS = (0.25, 15.0)
+CHECK_SECONDS = (1.0, 300.0)
+
+
+def _wait(manifest: Manifest, share: float, bounds: tuple[float, float]) -> float:
+    return min(max(manifest.generation.schedule.lead * share, bounds[0]), bounds[1])
+
+
+class Fetcher:
+    def __init__(
+        self,
+        identity: Identity,
+        network: bytes,
+        rotation: Rotation,
+        neighbours: Callable[[], list[Peer]],
+        emit: Callable[[Event], None],
+    ) -> None:
+        self._identity, self._network, self._rotation = identity, network, rotation
+        self._neighbours, self._emit = neighbours, emit
+        self._manifest: Manifest | None = None
+        self._round: Round | None = None
+        # Where in the first half of the lead this router fetches, so that not all ask at once.
+        self._jitter = random.uniform(0.1, 0.5)
+        self.wake_at = math.inf
+        self.quorum: bool | None = None
+        self.latency: float | None = None
+        self.bad_cores: set[str] = set()
+
+    def follow(self, manifest: Manifest, now: float) -> None:
+        self._manifest, self._round, self.wake_at = manifest, None, now
+        self.bad_cores.clear()
+
+    def tick(self, now: float) -> None:
+        if (manifest := self._manifest) is None or now < self.wake_at:
+            return
+        if self._round is not None:
+            self._finish(self._round, now)
+        else:
+            self._start(Request, manifest, [core.peer for core in manifest.cores], now)
+
+    def receive(self, sender: Subject, answer: Answer, now: float) -> None:
+        if (round_ := self._round) is None or answer.request != round_.id:
+            raise Refused(Reason.UNEXPECTED)
+        if isinstance(round_.ask, Plea):
+            for secret in round_.accept(sender.name, answer, now):
+                self._take_signature(round_, secret, now)
+        elif index := round_.manifest.index_of(sender):
+            secrets = round_.accept(sender.name, answer, now)
+            self._emit(Replied(sender.name, now - round_.started))
+            for secret in secrets:
+                self._take_partial(round_, index, secret, now)
+        else:
+            raise Refused(Reason.UNEXPECTED)
+        if not self._rotation.settled and len(round_.times) > 1:
+            self._rotation.catch_up(self._leads(round_, now, settled_only=False), now)
+        if not round_.waiting:
+            self._finish(round_, now)
+
+    def _start(self, kind: type[Ask], manifest: Manifest, peers: list[Peer], now: float) -> None:
+        wanted = self._wanted(manifest, now)
+        names = [peer.name for peer in peers]
+        self._round = Round(self._identity, kind, manifest, wanted, names, now)
+        self.wake_at = now + _wait(manifest, 1 / 4, ROUND_SECONDS)
+        for peer in peers:
+            self._emit(Send(peer, self._round.payload))
+
+    def _wanted(self, manifest: Manifest, now: float) -> tuple[Slot, ...] | None:
+        rotation = self._rotation
+        if rotation.settled and rotation.newest and not rotation.stopped(now):
+            if self._until_fetch(manifest, now) > 0:
+                return ()
+            if rotation.newest.generation == manifest.generation.number:
+                return (Slot(rotation.newest.generation, rotation.newest.session + 1),)
+        return None
+
+    def _until_fetch(self, manifest: Manifest, now: float) -> float:
+        newest, generation = self._rotation.newest, manifest.generation
+        if newest is None or newest.generation < generation.number:
+            return 0.0
+        due = generation.opens_at(newest.session + 1) + self._jitter * generation.schedule.lead
+        return due - self._rotation.time(now)
+
+    def _is_news(self, slot: Slot) -> bool:
+        position = self._rotation.position
+        return slot not in self._rotation.sessions and (position is None or slot >= position[:2])
+
+    def _take_partial(self, round_: Round, index: int, partial: Secret, now: float) -> None:
+        generation = round_.manifest.generation
+        if partial.slot.generation != generation.number or not self._is_news(partial.slot):
+            return
+        signature, liars = round_.add_partial(self._network, index, partial)
+        for name in liars:
+            self.bad_cores.add(name)
+            self._emit(BadPartial(name))
+        if signature is not None:
+            self._rotation.add(HeldSession(generation, partial.slot.session, signature), now)
+            if not round_.succeeded:
+                round_.succeeded, self.latency = True, now - round_.started
+                self._emit(Exchanged("success", self.latency))
+
+    def _take_signature(self, round_: Round, secret: Secret, now: float) -> None:
+        generation = round_.manifest.generation_numbered(secret.slot.generation)
+        if generation is None or not self._is_news(secret.slot):
+            return
+        message = session_message(self._network, *secret.slot)
+        if not bls.verify(generation.service_key, message, secret.value):
+            self._emit(Dropped(Reason.SIGNATURE))
+            return
+        self._rotation.add(HeldSession(generation, secret.slot.session, secret.value), now)
+        self._emit(Exchanged("handover", now - round_.started))
+
+    def _leads(self, round_: Round, now: float, *, settled_only: bool) -> list[float]:
+        return round_.leads(self._rotation.time(now), now, settled_only=settled_only)
+
+    def _finish(self, round_: Round, now: float) -> None:
+        manifest, rotation, self._round = round_.manifest, self._rotation, None
+        retry = _wait(manifest, 1 / 10, RETRY_SECONDS) * random.uniform(0.75, 1.25)
+        self.wake_at = now + retry
+        was_settled = rotation.settled
+        if not was_settled:
+            rotation.catch_up(self._leads(round_, now, settled_only=False), now)
+        if isinstance(round_.ask, Plea):
+            return
+        self.quorum = len(round_.times) >= manifest.threshold
+        if self.quorum and was_settled:
+            rotation.correct(self._leads(round_, now, settled_only=True), manifest.threshold, now)
+        until_fetch = self._until_fetch(manifest, now)
+        failed = round_.ask.wanted != () and not round_.succeeded and until_fetch <= 0
+        rotation.settled = was_settled or (self.quorum and not failed)
+        if failed:
+            self._emit(Exchanged("no_quorum", now - round_.started))
+        # A router between generations may lack a last session of the old one, which only a
+        # handover can bring.
+        between = rotation.position is not None and (
+            rotation.position.generation < manifest.generation.number
+        )
+        if failed or between or not self.quorum:
+            peers = {p.name: p for p in [*self._neighbours(), *(c.peer for c in manifest.cores)]}
+            peers.pop(self._identity.name, None)
+            self._start(Plea, manifest, list(peers.values()), now)
+        elif was_settled:
+            self.wake_at = now + min(max(0.0, until_fetch), _wait(manifest, 1, CHECK_SECONDS))

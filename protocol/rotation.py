@@ -1,0 +1,130 @@
+"""Network time, the sessions that a router holds, and the key that follows from the two.
+
+The time of day is never used. Network time runs on the monotonic clock, between two bounds that
+signatures prove: it is no earlier than the opening of the newest session held, and it stops at that
+session's end. So without a quorum everyone comes to rest on the same last key, and the service goes
+on from there when the quorum returns.
+"""
+
+from collections.abc import Sequence
+from statistics import median_low
+
+from ..crypto import schedule
+from .keyring import Key, KeyRing, Position
+from .manifest import Slot
+from .stored import HeldSession, SessionsRecord
+
+# Two clocks with no third to judge between them close in by this share of the time gone by.
+SLEW = 0.01
+
+
+class Rotation:
+    def __init__(self, record: SessionsRecord, boot_id: str, now: float) -> None:
+        self._boot_id = boot_id
+        self.sessions = {
+            Slot(each.generation.number, each.session): each for each in record.sessions
+        }
+        self.position = record.position
+        same_boot = record.boot_id == boot_id
+        self.settled = record.settled and same_boot
+        self._offset = record.time - (record.uptime if same_boot else now)
+        self._corrected_at = now
+
+    def record(self, now: float) -> SessionsRecord:
+        return SessionsRecord(
+            sessions=tuple(self.sessions.values()),
+            position=self.position,
+            time=self.time(now),
+            settled=self.settled,
+            boot_id=self._boot_id,
+            uptime=now,
+        )
+
+    @property
+    def newest(self) -> Slot | None:
+        return max(self.sessions, default=None)
+
+    def time(self, now: float) -> float:
+        time = max(0.0, now + self._offset)
+        if self.newest is None:
+            return time
+        held = self.sessions[self.newest]
+        generation = held.generation
+        floor, end = generation.opens_at(held.session), generation.start_of(held.session + 1)
+        return min(max(time, floor), end)
+
+    def seconds_left(self, now: float) -> float:
+        if self.newest is None:
+            return 0.0
+        held = self.sessions[self.newest]
+        return held.generation.start_of(held.session + 1) - self.time(now)
+
+    def stopped(self, now: float) -> bool:
+        return self.newest is not None and self.seconds_left(now) == 0
+
+    def add(self, held: HeldSession, now: float) -> None:
+        time = self.time(now)
+        if self.stopped(now):
+            self.settled = False
+        self.sessions[Slot(held.generation.number, held.session)] = held
+        self._offset = max(time, held.generation.opens_at(held.session)) - now
+
+    def catch_up(self, leads: Sequence[float], now: float) -> None:
+        """For a clock that is only a lower bound: go as far as two witnesses, or the only one.
+
+        A lead is how far another router's clock is ahead of this one.
+        """
+        if leads:
+            self._shift(max(0.0, sorted(leads)[-2:][0]), now)
+
+    def correct(self, leads: Sequence[float], threshold: int, now: float) -> None:
+        """Follow the cores. A core counts itself, with a lead of 0."""
+        if len(leads) >= 3 or (leads and threshold == 1):
+            self._shift(median_low(leads), now)
+        elif len(leads) == 2:
+            agreed = sorted([*leads, 0.0])[1]
+            most = SLEW * (now - self._corrected_at)
+            self._shift(agreed or min(max(sum(leads) / 2, -most), most), now)
+        self._corrected_at = now
+
+    def _shift(self, seconds: float, now: float) -> None:
+        if seconds:
+            self._offset = self.time(now) + seconds - now
+
+    def advance(self, now: float) -> None:
+        """Move to the key that the time calls for, never back, and forget past sessions."""
+        time = self.time(now)
+        started = [position for start, position in self._keys_near(time) if start <= time]
+        self.position = max([*started, self.position] if self.position else started, default=None)
+        if self.position is not None:
+            for slot in [each for each in self.sessions if each < self.position[:2]]:
+                del self.sessions[slot]
+
+    def ring(self, now: float) -> KeyRing:
+        time = self.time(now)
+        later = [
+            (start, position)
+            for start, position in self._keys_near(time)
+            if self.position is None or position > self.position
+        ]
+        start, position = min(later, default=(None, None))
+        next_at = None if start is None else now + start - time
+        return KeyRing(self._key(self.position), self._key(position), next_at)
+
+    def _keys_near(self, time: float) -> list[tuple[float, Position]]:
+        """Of each session, the key at `time` and the one after, with when they start."""
+        found = []
+        for slot, held in self.sessions.items():
+            start, plan = held.generation.start_of(held.session), held.generation.schedule
+            index = min(max(0, int((time - start) // plan.key_seconds)), plan.keys_per_session - 1)
+            found += [
+                (start + each * plan.key_seconds, Position(*slot, each))
+                for each in range(index, min(index + 2, plan.keys_per_session))
+            ]
+        return found
+
+    def _key(self, position: Position | None) -> Key | None:
+        if position is None or (held := self.sessions.get(Slot(*position[:2]))) is None:
+            return None
+        secret = schedule.session_secret(held.signature)
+        return Key(position, schedule.backbone_key(secret, position.key_index))

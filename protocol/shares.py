@@ -1,0 +1,71 @@
+"""A router's shares: the one that it serves with, and those that wait for their manifest."""
+
+from ..crypto import bls, dealing
+from ..crypto.errors import Invalid
+from ..crypto.schedule import session_message
+from ..crypto.shamir import Share
+from .errors import Reason, Refused
+from .fields import MAX_SLOTS
+from .manifest import Manifest, Slot
+from .stored import HeldShare, Records, SharesRecord
+
+# Ceremonies that were cut short each leave one, until the next manifest.
+MAX_PENDING = 8
+
+
+class Shares:
+    def __init__(self, records: Records, network: bytes) -> None:
+        self._records = records
+        self._network = network
+        self._held = records.load(SharesRecord).shares
+        self._partials: dict[Slot, bytes] = {}
+        self._serving: HeldShare | None = None
+        self.active: Share | None = None
+
+    @property
+    def stale(self) -> int:
+        return len(self._held) - (self._serving is not None)
+
+    def select(self, manifest: Manifest) -> None:
+        """Serve with the share that belongs to `manifest`, if we hold it undamaged."""
+        self._serving = self.active = None
+        self._partials.clear()
+        for held in self._held:
+            try:
+                share = Share.from_bytes(held.index, held.value)
+            except Invalid:
+                continue
+            if held.commitments == manifest.commitments and dealing.matches(
+                share, held.commitments
+            ):
+                self._serving, self.active = held, share
+
+    def erase_outdated(self, manifest: Manifest) -> bool:
+        """Call only once `manifest` is stored, or a restart would find neither service whole."""
+        kept = tuple(
+            each
+            for each in self._held
+            if each is self._serving or each.base_version >= manifest.version
+        )
+        return kept == self._held or self._replace(kept)
+
+    def store(self, held: HeldShare) -> None:
+        pending = [each for each in self._held if each is not self._serving and each != held]
+        serving = [self._serving] if self._serving else []
+        if not self._replace((*serving, *pending[1 - MAX_PENDING :], held)):
+            raise Refused(Reason.STORAGE, self._records.problems["shares"])
+
+    def partial(self, slot: Slot) -> bytes:
+        """Made once for each session, since the arithmetic is not constant-time."""
+        assert self.active is not None
+        if slot not in self._partials:
+            if len(self._partials) >= MAX_SLOTS:
+                del self._partials[min(self._partials)]
+            message = session_message(self._network, *slot)
+            self._partials[slot] = bls.sign(self.active.value, message)
+        return self._partials[slot]
+
+    def _replace(self, shares: tuple[HeldShare, ...]) -> bool:
+        if saved := self._records.save(SharesRecord(shares=shares)):
+            self._held = shares
+        return saved

@@ -1,0 +1,117 @@
+"""What a router keeps across restarts, as records in a store that its host provides.
+
+Shares have a record of their own, so that the frequent writes of the clock never touch them.
+"""
+
+from typing import Protocol, TypeVar
+
+import msgspec
+
+from .fields import G1, Bytes32, Commitments, Count, Time
+from .keyring import Position
+from .manifest import Generation, Peer
+
+STATE_FORMAT = 1
+
+
+class Store(Protocol):
+    def read(self, name: str) -> bytes | None: ...
+
+    def write(self, name: str, data: bytes) -> None:
+        """Durably, and whole or not at all. Raises OSError."""
+
+    def set_aside(self, name: str) -> None:
+        """Move a damaged record out of the way, for a person to look at."""
+
+
+class NewerFormat(Exception):
+    """A later release wrote this. Reading on could lose what it holds."""
+
+
+class Stored(msgspec.Struct, frozen=True, kw_only=True):
+    format: int = STATE_FORMAT
+
+
+class Secretive(msgspec.Struct, frozen=True):
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}>"
+
+
+class HeldShare(Secretive, frozen=True):
+    base_version: Count
+    """The manifest that its ceremony started from."""
+    commitments: Commitments
+    index: Count
+    value: Bytes32
+
+
+class HeldSession(Secretive, frozen=True):
+    generation: Generation
+    session: Count
+    signature: G1
+
+
+class ManifestRecord(Stored, frozen=True):
+    signed: bytes = b""
+
+
+class SharesRecord(Stored, frozen=True):
+    shares: tuple[HeldShare, ...] = ()
+
+
+class SessionsRecord(Stored, frozen=True):
+    sessions: tuple[HeldSession, ...] = ()
+    position: Position | None = None
+    time: Time = 0.0
+    settled: bool = False
+    boot_id: str = ""
+    uptime: float = 0.0
+
+
+class NeighboursRecord(Stored, frozen=True):
+    serial: Count = 0
+    neighbours: tuple[Peer, ...] = ()
+
+
+R = TypeVar("R", bound=Stored)
+_NAMES: dict[type[Stored], str] = {
+    ManifestRecord: "manifest",
+    SharesRecord: "shares",
+    SessionsRecord: "sessions",
+    NeighboursRecord: "neighbours",
+}
+
+
+class Records:
+    """Reads and writes records. A fault of the disk becomes a reported problem, not a crash."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self.problems: dict[str, str] = {}
+
+    def load(self, kind: type[R]) -> R:
+        name = _NAMES[kind]
+        if (data := self._store.read(name)) is None:
+            return kind()
+        try:
+            if (found := msgspec.json.decode(data, type=Stored).format) > STATE_FORMAT:
+                raise NewerFormat(f"the stored {name} has format {found}: upgrade meshkeyd")
+            return msgspec.json.decode(data, type=kind)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            self.reject(kind)
+            return kind()
+
+    def reject(self, kind: type[Stored]) -> None:
+        name = _NAMES[kind]
+        self._store.set_aside(name)
+        self.problems[name] = f"its stored {name} record was damaged, and is set aside"
+
+    def save(self, record: Stored) -> bool:
+        name = _NAMES[type(record)]
+        try:
+            self._store.write(name, msgspec.json.encode(record))
+        except OSError as error:
+            self.problems[name] = f"cannot store its {name}: {error.strerror}"
+            return False
+        self.problems.pop(name, None)
+        return True
