@@ -1,1 +1,0 @@
-"""Back ends: where a router's keys go."""

@@ -1,0 +1,74 @@
+"""The `meshkeyd` command line."""
+
+import asyncio
+import logging
+from pathlib import Path
+
+import click
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from ..crypto import identity
+from ..crypto.errors import Invalid
+from ..protocol.stored import NewerFormat
+from .broker import run_broker
+from .command import run
+from .config import CONFIG_FILE, KEY_FILE, load_config
+from .errors import InputError
+from .files import read_bytes, write_private
+from .state import locked
+
+
+@click.group(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option(
+    "--config",
+    "path",
+    type=click.Path(dir_okay=False, path_type=Path),
+    default=f"/etc/meshkey/{CONFIG_FILE}",
+    show_default=True,
+    help="The router's key and certificates lie in the same folder.",
+)
+@click.version_option(package_name="meshkey")
+@click.pass_context
+def meshkeyd(ctx: click.Context, path: Path) -> None:
+    """Keep this router supplied with the backbone key. With no command, run the daemon."""
+    ctx.obj = path
+    logging.basicConfig(level=logging.INFO, format="%(levelname)s %(message)s")
+    if ctx.invoked_subcommand is None:
+        from .daemon import Daemon
+
+        config = load_config(path)
+        with locked(config.state_dir, "meshkeyd"):
+            try:
+                daemon = Daemon(config, path.parent)
+            except NewerFormat as error:
+                raise InputError(f"{config.state_dir}: {error}") from None
+            asyncio.run(daemon.run())
+
+
+@meshkeyd.command()
+@click.pass_obj
+def broker(path: Path) -> None:
+    """Run this router's broker: mosquitto if on PATH, else the embedded one."""
+    run_broker(load_config(path))
+
+
+@meshkeyd.command()
+@click.argument("name")
+@click.pass_obj
+def request(path: Path, name: str) -> None:
+    """Make this router's private key, if it has none, and print a request to enrol as NAME."""
+    if not identity.is_router_name(name):
+        raise InputError(f"{name!r} cannot name a router: use {identity.NAME_RULE}")
+    key_path = path.parent / KEY_FILE
+    if not key_path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_private(key_path, identity.key_to_pem(Ed25519PrivateKey.generate()))
+    try:
+        key = identity.key_from_pem(read_bytes(key_path))
+    except Invalid as error:
+        raise InputError(f"{key_path}: {error}") from None
+    click.echo(identity.make_request(key, name), nl=False)
+
+
+def main() -> None:
+    run(meshkeyd, "meshkeyd")

@@ -1,0 +1,102 @@
+"""The daemon's TOML config, and the credentials that lie beside it."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from ..crypto import identity
+from ..crypto.errors import Invalid
+from ..protocol.fields import Host, Name, Port
+from ..protocol.links import Rate
+from .errors import InputError
+from .files import read_bytes, read_text
+
+BROKER_PORT = 1883
+CONFIG_FILE = "meshkeyd.toml"
+KEY_FILE = "router.key"
+CERTIFICATE_FILE = "router.crt"
+ROOT_FILE = "root.crt"
+BOOTSTRAP_FILE = "bootstrap.key"
+
+Word = Annotated[str, Meta(pattern=r"\A[^\x00]*\Z")]
+
+
+class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class Broker(Table, frozen=True):
+    host: Host = "127.0.0.1"
+    port: Port = BROKER_PORT
+    listen: Host | None = None
+
+
+class Metrics(Table, frozen=True):
+    host: Host = "127.0.0.1"
+    port: Port = 9718
+
+
+class Radio(Table, frozen=True):
+    interfaces: Annotated[tuple[Name, ...], Meta(max_length=32)] | None = None
+
+
+class DeclaredLink(Table, frozen=True):
+    peer: Name
+    rate_mbps: Rate
+    host: Host | None = None
+    port: Port = BROKER_PORT
+
+
+class FileBackend(Table, frozen=True, tag="file"):
+    path: Path
+
+
+class CommandBackend(Table, frozen=True, tag="command"):
+    command: Annotated[tuple[Word, ...], Meta(min_length=1)]
+    timeout_seconds: Annotated[float, Meta(gt=0, le=3600)] = 30
+
+
+class Config(Table, frozen=True):
+    state_dir: Path = Path("/var/lib/meshkey")
+    broker: Broker = Broker()
+    metrics: Metrics = Metrics()
+    radio: Radio = Radio()
+    link: Annotated[tuple[DeclaredLink, ...], Meta(max_length=256)] = ()
+    backend: Annotated[tuple[FileBackend | CommandBackend, ...], Meta(max_length=8)] = ()
+
+
+def load_config(path: Path) -> Config:
+    def to_path(_: type, value: object) -> Path:
+        if isinstance(value, Path):
+            return value
+        if not isinstance(value, str) or not value or "\0" in value:
+            raise ValueError("Expected a path")
+        return path.parent.absolute() / value
+
+    try:
+        return msgspec.convert(tomllib.loads(read_text(path)), Config, dec_hook=to_path)
+    except (tomllib.TOMLDecodeError, msgspec.ValidationError) as error:
+        raise InputError(f"{path}: {str(error).replace('`$.', '`')}") from None
+    except RecursionError:
+        raise InputError(f"{path}: nested too deeply") from None
+
+
+def load_credentials(folder: Path) -> tuple[identity.Identity, identity.Root]:
+    path = folder / ROOT_FILE
+    try:
+        root = identity.Root(identity.certificate_from_pem(read_bytes(path)))
+        key = identity.key_from_pem(read_bytes(path := folder / KEY_FILE))
+        certificate = identity.certificate_from_pem(read_bytes(path := folder / CERTIFICATE_FILE))
+        return root.identity(key, certificate), root
+    except Invalid as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_password(path: Path) -> bytes:
+    password = read_text(path).strip("\r\n")
+    if not password or not password.isprintable() or len(password) > 256:
+        raise InputError(f"{path} must hold a password: one line of 1 to 256 characters")
+    return password.encode()

@@ -1,0 +1,83 @@
+"""What Prometheus sees."""
+
+from typing import assert_never
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
+
+from ..protocol import events
+from ..protocol.errors import Reason
+from ..protocol.links import Links
+from ..protocol.messages import Status
+
+_BUCKETS = (0.002, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 1, 2.5, 5)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+
+        def counter(name: str, text: str, label: str, *known: str) -> Counter:
+            made = Counter(f"meshkey_{name}", text, [label], registry=self.registry)
+            for value in known:
+                made.labels(value)
+            return made
+
+        def gauge(name: str, text: str, *labels: str) -> Gauge:
+            return Gauge(f"meshkey_{name}", text, labels, registry=self.registry)
+
+        def histogram(name: str, text: str, *labels: str) -> Histogram:
+            return Histogram(
+                f"meshkey_{name}", text, labels, buckets=_BUCKETS, registry=self.registry
+            )
+
+        self._latency = histogram("auth_latency_seconds", "From request to verified session.")
+        self._reply = histogram("core_reply_seconds", "From request to a core's answer.", "core")
+        self._exchanges = counter(
+            "exchanges", "Tries at a session.", "outcome", "success", "no_quorum", "handover"
+        )
+        self._served = counter(
+            "requests_served", "Requests answered.", "kind", "partial", "handover", "time"
+        )
+        self._refused = counter("requests_refused", "Messages refused.", "reason", *Reason)
+        self._bad = counter("bad_partials", "Wrong partials received.", "core")
+        self._role = gauge("role", "1 for the role that this router has.", "role")
+        self._session = gauge("session", "The session in use; 0 before the first.")
+        self._left = gauge("key_material_seconds", "Until the last session held ends.")
+        self._version = gauge("manifest_version", "The manifest in force; 0 before the first.")
+        self._quorum = gauge("quorum_reachable", "1 if the last round heard t cores.")
+        self._problems = gauge("problems", "Faults of disk, broker or back end.")
+        self._rates = gauge("link_rate_mbps", "The rate towards a peer.", "peer")
+
+    def count(self, event: events.Event) -> None:
+        match event:
+            case events.Exchanged(outcome, seconds):
+                self._exchanges.labels(outcome).inc()
+                if outcome == "success":
+                    self._latency.observe(seconds)
+            case events.Replied(core, seconds):
+                self._reply.labels(core).observe(seconds)
+            case events.Served(kind):
+                self._served.labels(kind).inc()
+            case events.Dropped(reason):
+                self._refused.labels(reason).inc()
+            case events.BadPartial(core):
+                self._bad.labels(core).inc()
+            case events.Send() | events.Adopted():
+                pass
+            case _:
+                assert_never(event)
+
+    def show(self, role: str, status: Status) -> None:
+        for each in ("core", "generic"):
+            self._role.labels(each).set(each == role)
+        self._session.set(status.position.session if status.position else 0)
+        self._left.set(status.seconds_left)
+        self._version.set(status.manifest_version)
+        self._quorum.set(bool(status.quorum))
+        self._problems.set(len(status.problems))
+
+    def show_links(self, links: Links) -> None:
+        self._rates.clear()
+        for link in sorted(links.links, key=lambda each: each.rate_mbps or 0):
+            if link.rate_mbps:
+                self._rates.labels(link.peer).set(link.rate_mbps)

@@ -1,0 +1,49 @@
+"""The state folder: one JSON file for each record, and a lock against a second process."""
+
+import contextlib
+import fcntl
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from .errors import OperationError
+from .files import write_private
+
+
+@contextlib.contextmanager
+def locked(folder: Path, holder: str) -> Iterator[None]:
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise OperationError(f"another {holder} is using {folder}") from None
+        yield
+    finally:
+        os.close(descriptor)
+
+
+class FolderStore:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        # A draft left by a crash may hold a share that we will later say is erased.
+        for draft in folder.glob(".*.json.new"):
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            return self._path(name).read_bytes()
+        except FileNotFoundError:
+            return None
+
+    def write(self, name: str, data: bytes) -> None:
+        write_private(self._path(name), data)
+
+    def set_aside(self, name: str) -> None:
+        with contextlib.suppress(OSError):
+            self._path(name).replace(self._folder / f"{name}.damaged")
+
+    def _path(self, name: str) -> Path:
+        return self._folder / f"{name}.json"
