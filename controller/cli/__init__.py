@@ -8,7 +8,15 @@ import click
 from ...agent.command import run
 
 # Command -> the module that defines it, in the order that `--help` shows.
-COMMANDS: dict[str, str] = {}
+COMMANDS = {
+    "demo": "demo",
+    "init": "setup",
+    "enroll": "setup",
+    "survey": "live",
+    "plan": "plan",
+    "apply": "live",
+    "status": "live",
+}
 
 
 class _LazyGroup(click.Group):

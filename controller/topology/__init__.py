@@ -1,1 +1,1 @@
-"""Maps of a mesh."""
+"""Maps of a mesh. Each is a directed graph whose edges have a `cost`, in `graph["unit"]`."""

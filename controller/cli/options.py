@@ -1,0 +1,39 @@
+"""Options that several commands share."""
+
+import math
+from typing import Any
+
+import click
+
+from ...protocol.fields import MAX_KEY_SECONDS, MAX_KEYS_PER_SESSION
+
+
+class Seconds(click.FloatRange):
+    name = "seconds"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        seconds = float(super().convert(value, param, ctx))
+        if math.isnan(seconds):
+            self.fail("nan is not a number of seconds", param, ctx)
+        return seconds
+
+
+KEY_SECONDS = Seconds(0.1, MAX_KEY_SECONDS)
+KEYS_PER_SESSION = click.IntRange(1, MAX_KEYS_PER_SESSION)
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
+cores_option = click.option("--cores", type=click.IntRange(1), help="n; by default 2t - 1.")
+threshold_option = click.option("--threshold", type=click.IntRange(1), help="t, the quorum.")
+timeout_option = click.option(
+    "--timeout", type=Seconds(0.1, 3600), default=5, show_default=True, help="Wait for routers."
+)
+
+
+def service_size(
+    cores: int | None, threshold: int | None, default: tuple[int, int] = (5, 3)
+) -> tuple[int, int]:
+    if threshold is not None:
+        return cores or 2 * threshold - 1, threshold
+    return default if cores is None else (cores, cores // 2 + 1)

@@ -1,0 +1,98 @@
+"""The operator's calls to routers: one signed message to many, repeated until each replies."""
+
+import asyncio
+import contextlib
+import secrets
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from ...protocol import envelope, mqtt
+from ...protocol.errors import Refused
+from ...protocol.manifest import Peer, SignedManifest
+from ...protocol.messages import Inquiry, Outcome, Report
+from .office import Office
+
+TIMEOUT_SECONDS = 5.0
+REPEAT_SECONDS = 1.0
+
+T = TypeVar("T")
+
+
+@dataclass
+class _Call:
+    waiting: set[str]
+    replies: dict[str, tuple[Outcome, bytes]] = field(default_factory=dict)
+    done: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Caller:
+    def __init__(self, office: Office, timeout: float) -> None:
+        self.office, self.timeout = office, timeout
+        self.operator = office.authority.operator()
+        self.dialer = mqtt.Dialer(self.operator.name, self._hear)
+        self._calls: dict[bytes, _Call] = {}
+
+    async def call(
+        self, peers: Sequence[Peer], message: envelope.Message, *, first: bytes | None = None
+    ) -> dict[str, tuple[Outcome, bytes]]:
+        """The replies that came in time, read and as signed. `first` goes ahead of each try."""
+        payload = envelope.sign(self.operator, message)
+        call = self._calls[envelope.digest(payload)] = _Call({peer.name for peer in peers})
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(self.timeout):
+                while call.waiting:
+                    for peer in peers:
+                        if peer.name in call.waiting:
+                            if first:
+                                self.dialer.send(peer, first)
+                            self.dialer.send(peer, payload)
+                    with contextlib.suppress(TimeoutError):
+                        await asyncio.wait_for(call.done.wait(), REPEAT_SECONDS)
+        return self._calls.pop(envelope.digest(payload)).replies
+
+    async def inquire(
+        self, peers: Sequence[Peer], *, links: bool = False, push: SignedManifest | None = None
+    ) -> dict[str, Report]:
+        inquiry = Inquiry(secrets.token_bytes(16), links, with_manifest=push is None)
+        replies = await self.call(peers, inquiry, first=push.payload if push else None)
+        return {name: each for name, (each, _) in replies.items() if isinstance(each, Report)}
+
+    def newest_manifest(self, reports: dict[str, Report]) -> SignedManifest | None:
+        """Ours, unless a router holds a later one."""
+        found = [self.office.manifest] if self.office.manifest else []
+        for payload in {report.manifest for report in reports.values() if report.manifest}:
+            with contextlib.suppress(Refused):
+                found.append(SignedManifest.read(self.office.root, payload))
+        return max(found, key=lambda each: each.body.version, default=None)
+
+    def why_silent(self, peer: Peer) -> str:
+        if problem := self.dialer.problem(peer):
+            return f"its broker at {peer.host}:{peer.port} is out of reach ({problem})"
+        return f"no reply in {self.timeout:g} s"
+
+    def _hear(self, _: str, payload: bytes) -> None:
+        try:
+            sender, body = envelope.authenticate(self.office.root, payload)
+            reply: Outcome = envelope.decode(body, Outcome)  # type: ignore[arg-type]
+        except Refused:
+            return
+        call = self._calls.get(reply.request)
+        if call and sender.name in call.waiting and sender == self.office.core(sender.name).subject:
+            call.waiting.remove(sender.name)
+            call.replies[sender.name] = (reply, payload)
+            if not call.waiting:
+                call.done.set()
+
+
+def with_caller(
+    office: Office, work: Callable[[Caller], Awaitable[T]], timeout: float = TIMEOUT_SECONDS
+) -> T:
+    async def main() -> T:
+        caller = Caller(office, timeout)
+        try:
+            return await work(caller)
+        finally:
+            await caller.dialer.close()
+
+    return asyncio.run(main())

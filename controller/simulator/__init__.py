@@ -1,1 +1,0 @@
-"""The real protocol on a virtual clock and network."""
