@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 REQUIREMENTS := pyproject.toml agent/requirements.txt controller/requirements.txt
 
-.PHONY: demo test lint
+.PHONY: demo test test-radio lint
 
 demo: $(VENV)/.installed
 	$(BIN)/meshkey demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest
+
+test-radio: $(VENV)/.dev
+	$(BIN)/python tests/vm/boot.py -- $(BIN)/pytest tests/vm/test_stations.py
 
 # mypy and import-linter find the package through a link named after it.
 lint: $(VENV)/.dev

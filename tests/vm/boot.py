@@ -3,7 +3,7 @@
 The guest sees this machine's files at their usual paths, under an overlay that takes its writes.
 Only the folder in $VM_RESULTS is written through. The command's exit code becomes ours.
 
-Debian packages: qemu-system-x86 busybox-static cpio kmod iproute2 iw wpasupplicant
+Debian packages: qemu-system-x86 busybox-static cpio kmod iproute2 iw
 """
 
 import argparse

@@ -1,0 +1,34 @@
+from meshkey.agent.config import load_config, load_credentials
+from support.live import run
+
+
+def test_enrolling_from_a_request_leaves_the_key_on_the_router(tmp_path):
+    office, router, out = ("--dir", tmp_path / "office"), tmp_path / "router", tmp_path / "out"
+    (tmp_path / "password").write_text("the old password\n")
+    run("meshkey", *office, "init", "--bootstrap-key-file", tmp_path / "password")
+    request = tmp_path / "roof.csr"
+    request.write_text(run("meshkeyd", "--config", router / "x.toml", "request", "roof").stdout)
+    wrong = run("meshkey", *office, "enroll", "mast", "--request", request, "--out", out, code=2)
+    assert "asks for the name 'roof'" in wrong.stderr
+    run("meshkey", *office, "enroll", "roof", "--request", request, "--out", out)
+    assert not (out / "router.key").exists()
+    for file in list(out.iterdir()):
+        file.rename(router / file.name)
+    assert load_credentials(router)[0].name == "roof"
+    assert load_config(router / "meshkeyd.toml").broker.port == 1883
+    assert (router / "bootstrap.key").read_text() == "the old password\n"
+
+
+def test_nothing_is_overwritten_and_names_stay_names(tmp_path):
+    office, out = ("--dir", tmp_path / "office"), ("--out", tmp_path / "out")
+    assert "meshkey init" in run("meshkey", *office, "enroll", "roof", *out, code=2).stderr
+    run("meshkey", *office, "init")
+    run("meshkey", *office, "enroll", "roof", *out)
+    for words, cause in [
+        (["init"], "already holds a network"),
+        (["enroll", "roof", *out], "already enrolled"),
+        (["enroll", "mast", *out], "exists"),
+        (["enroll", "a/#", *out], "cannot name a router"),
+        (["enroll", "mast", "--host", "a b", *out], "not a host name"),
+    ]:
+        assert cause in run("meshkey", *office, *words, code=2).stderr

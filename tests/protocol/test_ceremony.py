@@ -1,0 +1,97 @@
+import json
+
+import pytest
+from msgspec.structs import replace
+
+from meshkey.crypto import dealing
+from meshkey.crypto.shamir import Share
+from meshkey.protocol import envelope
+from meshkey.protocol.ceremony import Fault
+from meshkey.protocol.messages import Deal, Outcome
+from meshkey.protocol.stored import NewerFormat
+from support.virtual import VirtualMesh, keyed_mesh
+
+
+def test_resharing_moves_the_cores_and_keeps_the_keys():
+    mesh = keyed_mesh()
+    key = mesh.the_key()
+    mesh.push(mesh.ceremony("efg", 2, dealers="abc"))
+    mesh.run_until(30)
+    assert mesh.the_key() == key
+    assert [n for n, r in mesh.routers.items() if r.role == "core"] == list("efg")
+    assert json.loads(mesh.stores["a"]["shares"])["shares"] == []
+    mesh.stop("abcde")
+    mesh.run_until(120)
+    assert mesh.the_key().position == (1, 2, 0)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda deal: replace(deal, boxes=deal.boxes[::-1]),
+        lambda deal: replace(deal, boxes=()),
+        lambda deal: replace(deal, proof=bytes(48)),
+        lambda deal: replace(deal, commitments=deal.commitments[:2]),
+        lambda deal: replace(deal, agenda=bytes(32)),
+    ],
+)
+def test_a_bad_deal_names_its_dealer_and_the_old_service_runs_on(spoil):
+    mesh = keyed_mesh()
+
+    def forge(sender, receiver, payload):
+        if (sender, receiver) == ("b", "@"):
+            _, reply = envelope.read(mesh.root, payload, Outcome)
+            if isinstance(reply, Deal):
+                return envelope.sign(mesh.identities["b"], spoil(reply))
+        return payload
+
+    mesh.in_transit = forge
+    with pytest.raises(Fault) as caught:
+        mesh.ceremony("cdefg", 3, dealers="abc")
+    assert caught.value.culprit == "b"
+    mesh.run_until(120)
+    assert mesh.the_key().position == (1, 2, 0)
+
+
+def test_a_well_sealed_wrong_piece_names_its_dealer(monkeypatch):
+    honest = dealing.deal
+
+    def deal(context, dealer, *rest):
+        public, pieces = honest(context, dealer, *rest)
+        return public, [*pieces[:2], Share(3, 7)] if dealer == 2 else pieces
+
+    monkeypatch.setattr(dealing, "deal", deal)
+    with pytest.raises(Fault, match="does not match") as caught:
+        VirtualMesh().ceremony("abc", 2)
+    assert caught.value.culprit == "b"
+
+
+def test_a_share_is_confirmed_only_once_stored():
+    mesh = VirtualMesh()
+    mesh.stores["c"].full = True
+    with pytest.raises(Fault, match="No space") as caught:
+        mesh.ceremony("abc", 2)
+    assert caught.value.culprit == "c"
+
+
+def test_shares_survive_a_restart_before_the_manifest_comes():
+    mesh = VirtualMesh()
+    manifest = mesh.ceremony("abc", 2)
+    for name in "abc":
+        mesh.boot(name)
+    mesh.push(manifest)
+    mesh.run_until(20)
+    assert mesh.the_key().position == (1, 1, 0)
+
+
+def test_damaged_state_is_set_aside_and_newer_state_is_refused():
+    mesh = keyed_mesh()
+    mesh.stores["a"]["shares"] = b"{cut"
+    mesh.boot("a")
+    status = mesh.routers["a"].status(mesh.now)
+    assert not status.has_share
+    assert "damaged" in status.problems[0]
+    assert mesh.stores["a"]["shares.damaged"] == b"{cut"
+    mesh.stores["b"]["shares"] = b'{"format": 2}'
+    with pytest.raises(NewerFormat):
+        mesh.boot("b")

@@ -1,0 +1,99 @@
+import random
+
+import pytest
+from msgspec.structs import replace
+
+from meshkey.crypto import bls
+from meshkey.protocol import envelope
+from meshkey.protocol.messages import Answer
+from support.virtual import VirtualMesh, keyed_mesh
+
+
+def test_the_bootstrap_key_serves_until_the_first_generation_starts():
+    mesh = VirtualMesh()
+    mesh.push(mesh.ceremony("abcde", 3))
+    mesh.run_until(8)
+    assert mesh.the_key().password == "old password"
+    mesh.run_until(15)
+    assert mesh.the_key().position == (1, 1, 0)
+
+
+def test_keys_follow_the_schedule_with_two_cores_down():
+    mesh = keyed_mesh()
+    mesh.stop("ac")
+    keys = []
+    for step in range(1, 9):
+        mesh.run_until(22 + 25 * step)
+        keys.append(mesh.the_key())
+        assert keys[-1].position == (1, 1 + step // 4, step % 4)
+    assert len({key.material for key in keys}) == 8
+    assert mesh.outcomes("g") == {"success": 3}
+
+
+def test_without_a_quorum_all_keep_the_last_key_and_then_go_on():
+    mesh = keyed_mesh()
+    mesh.stop("abc")
+    mesh.run_until(300)
+    assert mesh.the_key().position == (1, 1, 3)
+    assert mesh.outcomes("g")["no_quorum"] > 0
+    mesh.boot("a")
+    mesh.run_until(400)
+    assert mesh.the_key().position[:2] == (1, 2)
+
+
+def test_a_session_that_one_router_fetched_reaches_all_by_handover():
+    mesh = keyed_mesh()
+    mesh.in_transit = lambda sender, receiver, reply: reply if receiver == "g" else None
+    mesh.run_until(88)
+    assert [n for n, r in mesh.routers.items() if r.status(88).newest == (1, 2)] == ["g"]
+    mesh.stop("abc")
+    mesh.in_transit = lambda sender, receiver, reply: reply
+    mesh.run_until(300)
+    assert mesh.the_key().position == (1, 2, 3)
+    assert mesh.outcomes("d")["handover"] == 1
+
+
+def test_a_wrong_partial_names_its_core_and_the_exchange_succeeds():
+    mesh = keyed_mesh()
+    mesh.routers["a"]._shares.partial = lambda slot: bls.sign(7, b"something else")
+    mesh.run_until(120)
+    assert mesh.the_key().position == (1, 2, 0)
+    assert mesh.routers["g"].status(120).bad_cores == ("a",)
+    assert mesh.outcomes("g") == {"success": 2}
+
+
+@pytest.mark.parametrize("lie", [0.0, 1e9])
+def test_one_core_that_lies_about_the_time_moves_nobody(lie):
+    mesh = keyed_mesh()
+
+    def forge(sender, receiver, reply):
+        answer = replace(envelope.read(mesh.root, reply, Answer)[1], time=lie)
+        return envelope.sign(mesh.identities["a"], answer) if sender == "a" else reply
+
+    mesh.in_transit = forge
+    mesh.run_until(222)
+    assert mesh.the_key().position == (1, 3, 0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_mesh_agrees_again_after_a_blackout(seed):
+    rng, mesh = random.Random(seed), keyed_mesh()
+    mesh.run_until(rng.uniform(20, 130))
+    before = max(router.status(mesh.now).position for router in mesh.routers.values())
+    mesh.stop("abcdefg")
+    for name in rng.sample("abcdefg", 7):
+        mesh.run_until(mesh.now + rng.uniform(0, 30))
+        mesh.boot(name)
+    mesh.run_until(mesh.now + 200)
+    mesh.run_until(mesh.routers["a"].ring(mesh.now).next_at + 5)
+    assert mesh.the_key().position.session > before.session
+
+
+def test_a_core_that_missed_many_sessions_catches_up_and_completes_a_quorum():
+    mesh = keyed_mesh()
+    mesh.stop("a")
+    mesh.run_until(420)
+    mesh.stop("bc")
+    mesh.boot("a")
+    mesh.run_until(520)
+    assert mesh.the_key().position == (1, 6, 0)

@@ -1,0 +1,44 @@
+"""Released bytes. Every later release must still read them, so none may be edited."""
+
+import json
+from pathlib import Path
+from typing import get_args
+
+import msgspec
+import pytest
+
+from meshkey.controller.mesh.office import State
+from meshkey.crypto import schedule
+from meshkey.crypto.identity import Root
+from meshkey.protocol import envelope, messages, stored
+
+SNAPSHOT = json.loads(Path(__file__).with_name("format-1.json").read_text())
+MESSAGES = [*get_args(messages.Inbound), *get_args(messages.Outcome), messages.Answer]
+
+
+@pytest.mark.parametrize("kind", MESSAGES)
+def test_messages(kind):
+    root = Root(bytes.fromhex(SNAPSHOT["root"]))
+    _, body = envelope.authenticate(root, bytes.fromhex(SNAPSHOT["messages"][kind.__name__]))
+    assert msgspec.msgpack.encode(envelope.decode(body, kind)) == body
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        stored.ManifestRecord,
+        stored.SharesRecord,
+        stored.SessionsRecord,
+        stored.NeighboursRecord,
+        State,
+    ],
+)
+def test_stored_files(kind):
+    document = SNAPSHOT["stored"][kind.__name__]
+    assert json.loads(msgspec.json.encode(msgspec.convert(document, kind))) == document
+
+
+def test_the_key_schedule():
+    message = schedule.session_message(bytes(16), 1, 2)
+    key = schedule.backbone_key(schedule.session_secret(message), 3)
+    assert [key.hex(), schedule.fingerprint(key)] == SNAPSHOT["schedule"]
