@@ -18,6 +18,12 @@ MAX_FILE_BYTES = 256 << 20
 
 class _Node(msgspec.Struct):
     id: str | int
+    properties: dict[str, Any] | None = None
+
+    @property
+    def is_prefix(self) -> bool:
+        """OLSRv2 lists the networks behind a router as nodes."""
+        return (self.properties or {}).get("type") in ("lan", "attached")
 
 
 class _Link(msgspec.Struct):
@@ -70,10 +76,15 @@ def from_netjson(document: dict[str, Any]) -> nx.DiGraph:
     parsed = msgspec.convert(document, _NetJson, strict=False)
     metric = parsed.metric
     builder = GraphBuilder(metric if metric and metric.isprintable() else "cost")
-    for node in parsed.nodes:
-        builder.add_router(str(node.id))
+    routers = [str(node.id) for node in parsed.nodes if not node.is_prefix]
+    if prefixes := {str(node.id) for node in parsed.nodes} - set(routers):
+        builder.warn(f"{len(prefixes)} nodes are address prefixes, not routers, and are left out")
+    for name in routers:
+        builder.add_router(name)
     for index, link in enumerate(parsed.links):
-        builder.add_link(str(link.source), str(link.target), link.cost, f"links[{index}]")
+        source, target = str(link.source), str(link.target)
+        if prefixes.isdisjoint((source, target)):
+            builder.add_link(source, target, link.cost, f"links[{index}]")
     return builder.finish()
 
 

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from support.live import meshkey_json, run
@@ -32,3 +34,12 @@ def test_the_rules_for_links(tmp_path):
 def test_bad_input_exits_2_with_its_cause(tmp_path, text, words, cause):
     (tmp_path / "map").write_text(text)
     assert cause in run("meshkey", "plan", tmp_path / "map", *words, code=2).stderr
+
+
+def test_address_prefixes_are_not_routers(tmp_path):
+    nodes = [{"id": "a"}, {"id": "b"}, {"id": "net", "properties": {"type": "attached"}}]
+    links = [{"source": "a", "target": each, "cost": 1} for each in ("b", "net")]
+    path = tmp_path / "map"
+    path.write_text(json.dumps({"type": "NetworkGraph", "nodes": nodes, "links": links}))
+    plan = meshkey_json("plan", path, "--cores", 2)
+    assert (plan["cores"], plan["routers"]) == (["a", "b"], 2)
