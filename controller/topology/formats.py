@@ -110,7 +110,9 @@ def _from_meshviewer(document: dict[str, Any]) -> nx.DiGraph:
 
 
 def _from_csv(text: str) -> nx.DiGraph:
-    reader = csv.reader(io.StringIO(text, newline=""), strict=True, skipinitialspace=True)
+    delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
+    lines = io.StringIO(text, newline="")
+    reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=True)
     rows = ([cell.strip() for cell in row] for row in reader if "".join(row).strip())
     header = [name.lower() for name in next(rows, [])]
     value = "rate_mbps" if "rate_mbps" in header else "cost"

@@ -7,9 +7,11 @@ from support.live import meshkey_json, run
 HEADER = "source,target,rate_mbps\n"
 
 
-def test_the_rules_for_links(tmp_path):
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_the_rules_for_links(tmp_path, delimiter):
     path = tmp_path / "links.csv"
-    path.write_text(HEADER + "a,b,1\na,b,8\nb,a,2\nb,c,4\nc,c,54\nc,d,0\n", "utf-16")
+    text = HEADER + "a,b,1\na,b,8\nb,a,2\nb,c,4\nc,c,54\nc,d,0\n"
+    path.write_text(text.replace(",", delimiter), "utf-16")
     plan = meshkey_json("plan", path, "--cores", 1)
     assert (plan["cores"], plan["left_out"], plan["unit"]) == (["b"], ["d"], "ms")
     assert (plan["max_cost"], plan["mean_cost"]) == (2.5, 1.5)
