@@ -158,7 +158,13 @@ class Fetcher:
         between = rotation.position is not None and (
             rotation.position.generation < manifest.generation.number
         )
-        if failed or between or not self.quorum:
+        # Cores that lost their sessions start again from the first, so that one is checked.
+        at_first = (
+            round_.succeeded
+            and not was_settled
+            and (rotation.newest == (manifest.generation.number, manifest.generation.first_session))
+        )
+        if failed or between or at_first or not self.quorum:
             peers = {p.name: p for p in [*self._neighbours(), *(c.peer for c in manifest.cores)]}
             peers.pop(self._identity.name, None)
             self._start(Plea, manifest, list(peers.values()), now)

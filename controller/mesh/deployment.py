@@ -55,7 +55,9 @@ def propose(office: Office, survey: Survey, n: int, t: int) -> Change:
     ]
     # A leaving core that cannot confirm erasing its share must be left with a useless one.
     leaving = {*old.core_names, *office.state.retiring} - set(plan.cores)
-    fresh = len(holders) < old.threshold or bool(leaving & set(survey.silent))
+    # That includes one whose share is mislaid, perhaps in a damaged file.
+    unaccounted = set(survey.silent) | (set(old.core_names) - set(holders))
+    fresh = len(holders) < old.threshold or bool(leaving & unaccounted)
     same = old.cores == tuple(office.core(name) for name in plan.cores) and old.threshold == t
     dealers = () if fresh else tuple(holders[: old.threshold])
     return Change(plan, survey, fresh or not same or len(holders) < n, dealers)

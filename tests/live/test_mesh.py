@@ -152,3 +152,16 @@ def test_daemons_end_cleanly_and_keys_come_after_all_are_killed(mesh):
         mesh.start(name)
     routers = expect_agreement(mesh, "", after=session + 2)
     assert all(router["reachable"] for router in routers)
+
+
+def test_a_leaving_core_with_a_damaged_share_forces_a_fresh_key(mesh):
+    cores = apply(mesh)["cores"]
+    old_key = status(mesh)["service_key"]
+    staying = meshkey_json("--dir", mesh.office.folder, "plan", "--cores", 3)["cores"]
+    leaving = min(set(cores) - set(staying))
+    mesh.stop(leaving)
+    (mesh.config(leaving).parent / "state/shares.json").write_text("{cut")
+    mesh.start(leaving)
+    expect_agreement(mesh, "")
+    assert apply(mesh, "--cores", 3)["unconfirmed"] == []
+    assert status(mesh)["service_key"] != old_key

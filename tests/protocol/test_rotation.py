@@ -97,3 +97,13 @@ def test_a_core_that_missed_many_sessions_catches_up_and_completes_a_quorum():
     mesh.boot("a")
     mesh.run_until(520)
     assert mesh.the_key().position == (1, 6, 0)
+
+
+def test_a_lone_core_that_lost_its_sessions_learns_them_from_its_neighbours():
+    mesh = VirtualMesh("abc")
+    mesh.push(mesh.ceremony("a", 1))
+    mesh.run_until(920)
+    del mesh.stores["a"]["sessions"]
+    mesh.boot("a")
+    mesh.run_until(1200)
+    assert min(r.status(mesh.now).position.session for r in mesh.routers.values()) > 10
