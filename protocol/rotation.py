@@ -45,13 +45,12 @@ class Rotation:
         return max(self.sessions, default=None)
 
     def time(self, now: float) -> float:
-        time = max(0.0, now + self._offset)
         if self.newest is None:
-            return time
+            return 0.0
         held = self.sessions[self.newest]
         generation = held.generation
         floor, end = generation.opens_at(held.session), generation.start_of(held.session + 1)
-        return min(max(time, floor), end)
+        return min(max(now + self._offset, floor), end)
 
     def seconds_left(self, now: float) -> float:
         if self.newest is None:

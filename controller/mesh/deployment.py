@@ -120,8 +120,12 @@ async def _hold_ceremony(caller: Caller, change: Change, grace: float) -> None:
         generations = old.generations
         retiring = {*old.core_names, *office.state.retiring} - set(change.plan.cores)
     else:
-        reports = await caller.inquire([core.peer for core in members])
-        times = [report.status.time for report in reports.values()]
+        reports = await caller.inquire([office.core(name).peer for name in change.survey.reports])
+        if not reports:
+            raise OperationError("no router told the network's time. No core changed.")
+        # A router with no session has no clock. If none has one, the clock has not started.
+        clocks = [report.status for report in reports.values() if report.status.newest]
+        times = [each.time for each in clocks if each.settled] or [each.time for each in clocks]
         generations = _with_new_generation(old, commitments[0], median_low(times or [0.0]), grace)
     manifest = Manifest(version + 1, members, commitments, generations, old.revoked if old else ())
     office.adopt(SignedManifest.sign(caller.operator, manifest), tuple(sorted(retiring)))

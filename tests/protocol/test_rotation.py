@@ -107,3 +107,16 @@ def test_a_lone_core_that_lost_its_sessions_learns_them_from_its_neighbours():
     mesh.boot("a")
     mesh.run_until(1200)
     assert min(r.status(mesh.now).position.session for r in mesh.routers.values()) > 10
+
+
+def test_uptime_before_the_first_manifest_is_not_network_time():
+    mesh = VirtualMesh()
+    mesh.run_until(200)
+    for name in "defg":
+        mesh.stores[name].clear()
+        mesh.boot(name)
+    mesh.push(mesh.ceremony("abcde", 3))
+    mesh.run_until(208)
+    assert mesh.the_key().password == "old password"
+    mesh.run_until(220)
+    assert mesh.the_key().position == (1, 1, 0)
