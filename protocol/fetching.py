@@ -2,13 +2,18 @@
 
 A request goes to all cores, for the sessions that the router lacks or else for the time alone. If
 it ends with a session still missing or no quorum heard, a plea goes to the neighbours and the
-cores, and the two are repeated until all is well. A core that has just booted pleads once even
-so: the cores may all have been off, and have lost time or sessions that its neighbours kept.
+cores that answered, and the two are repeated until all is well. A core that has just booted pleads
+once even so: the cores may all have been off, and have lost time or sessions that its neighbours
+kept.
+
+Answers that come after their round has ended still count. Cores with a backlog answer everyone
+late, and would never work it off if each router threw that away and asked again.
 """
 
 import math
 import random
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Container
 
 from ..crypto import bls
 from ..crypto.identity import Identity, Subject
@@ -25,6 +30,8 @@ from .stored import HeldSession
 ROUND_SECONDS = (0.75, 5.0)
 RETRY_SECONDS = (0.25, 5.0)
 CHECK_SECONDS = (1.0, 300.0)
+# On the default schedule, those of the last four minutes.
+OVERDUE_ROUNDS = 32
 
 
 def _wait(manifest: Manifest, share: float, bounds: tuple[float, float]) -> float:
@@ -48,6 +55,7 @@ class Fetcher:
         self._contacts, self._emit = contacts, emit
         self._manifest: Manifest | None = None
         self._round: Round | None = None
+        self._overdue: deque[Round] = deque(maxlen=OVERDUE_ROUNDS)
         # Where in the first half of the lead this router fetches, so that not all ask at once.
         self._jitter = random.uniform(0.1, 0.5)
         self._settling = False
@@ -59,18 +67,22 @@ class Fetcher:
 
     def follow(self, manifest: Manifest, now: float) -> None:
         self._manifest, self._round, self.wake_at = manifest, None, now
+        self._overdue.clear()
         self.bad_cores.clear()
 
     def tick(self, now: float) -> None:
         if (manifest := self._manifest) is None or now < self.wake_at:
             return
         if self._round is not None:
+            self._overdue.append(self._round)
             self._finish(self._round, now)
         else:
             self._start(Request, manifest, [core.peer for core in manifest.cores], now)
 
     def receive(self, sender: Subject, answer: Answer, now: float) -> None:
-        if (round_ := self._round) is None or answer.request != round_.id:
+        rounds = (self._round, *self._overdue)
+        round_ = next((each for each in rounds if each and each.id == answer.request), None)
+        if round_ is None:
             raise Refused(Reason.UNEXPECTED)
         if isinstance(round_.ask, Plea):
             for secret in round_.accept(sender.name, answer, now):
@@ -84,16 +96,26 @@ class Fetcher:
             raise Refused(Reason.UNEXPECTED)
         if not self._rotation.settled and len(round_.times) > 1:
             self._rotation.catch_up(self._leads(round_, now, settled_only=False), now)
-        if not round_.waiting:
+        late = round_ is not self._round
+        if self._has_served(round_, now) if late else not round_.waiting:
             self._finish(round_, now)
 
-    def _start(self, kind: type[Ask], manifest: Manifest, peers: list[Peer], now: float) -> None:
+    def _start(
+        self,
+        kind: type[Ask],
+        manifest: Manifest,
+        peers: list[Peer],
+        now: float,
+        spared: Container[str] = (),
+    ) -> None:
+        """The `spared` are sent nothing but are waited for, so that relays have time to answer."""
         wanted = self._wanted(manifest, now) if kind is Request else None
         names = [peer.name for peer in peers]
         self._round = Round(self._identity, kind, manifest, wanted, names, now)
         self.wake_at = now + _wait(manifest, 1 / 4, ROUND_SECONDS)
         for peer in peers:
-            self._emit(Send(peer, self._round.payload))
+            if peer.name not in spared:
+                self._emit(Send(peer, self._round.payload))
         if kind is Plea or not self.quorum:
             self._emit(Shout(self._round.payload))
 
@@ -145,6 +167,15 @@ class Fetcher:
     def _leads(self, round_: Round, now: float, *, settled_only: bool) -> list[float]:
         return round_.leads(self._rotation.time(now), now, settled_only=settled_only)
 
+    def _has_failed(self, request: Round, now: float) -> bool:
+        due = self._until_fetch(request.manifest, now) <= 0
+        return due and request.ask.wanted != () and not request.succeeded
+
+    def _has_served(self, round_: Round, now: float) -> bool:
+        """Whether it is a request that a quorum has answered, with all that was needed."""
+        quorum = isinstance(round_.ask, Request) and round_.signers >= round_.manifest.threshold
+        return quorum and not self._has_failed(round_, now)
+
     def _finish(self, round_: Round, now: float) -> None:
         manifest, rotation, self._round = round_.manifest, self._rotation, None
         retry = _wait(manifest, 1 / 10, RETRY_SECONDS) * random.uniform(0.75, 1.25)
@@ -159,18 +190,20 @@ class Fetcher:
         self.quorum = round_.signers >= manifest.threshold
         if self.quorum and was_settled:
             rotation.correct(self._leads(round_, now, settled_only=True), manifest.threshold, now)
-        until_fetch = self._until_fetch(manifest, now)
-        failed = round_.ask.wanted != () and not round_.succeeded and until_fetch <= 0
-        self._settling = self.quorum and not failed
+        self._settling = self._has_served(round_, now)
+        if self._settling:
+            self._overdue.clear()
         if self._identity.name not in manifest.core_names:
             rotation.settled = was_settled or self._settling
-        if failed:
+        if self._has_failed(round_, now):
             self._emit(Exchanged("no_quorum", now - round_.started))
         # A router between generations may lack a last session of the old one, which only a
         # handover can bring.
         in_use = rotation.position.generation if rotation.position else 0
         between = in_use < manifest.generation.number and len(manifest.generations) > 1
         if between or not (self._settling and rotation.settled):
-            self._start(Plea, manifest, self._contacts(), now)
+            spared = set() if self.quorum else round_.waiting  # dead, or with enough to do
+            self._start(Plea, manifest, self._contacts(), now, spared)
         else:
-            self.wake_at = now + min(max(0.0, until_fetch), check_seconds(manifest))
+            until_fetch = max(0.0, self._until_fetch(manifest, now))
+            self.wake_at = now + min(until_fetch, check_seconds(manifest))

@@ -23,7 +23,8 @@ from .mqtt_socket import connect
 KEEPALIVE_SECONDS = 30
 BACKOFF_SECONDS = (0.1, 5.0)
 IDLE_SECONDS = 900.0
-# What waits for a connection longer than this, or behind this many others, is of no use.
+# What has waited this long for a broker that was away, or behind this many others, is of no use.
+# The wait for a slow handshake does not count: that broker is there, and busy.
 OUTBOX_SECONDS = 5.0
 OUTBOX_MESSAGES = 256
 
@@ -100,12 +101,13 @@ class Connection:
             pause = min(2 * pause, BACKOFF_SECONDS[1])
 
     async def _session(self) -> None:
+        dialled = self._loop.time()
         client = Client(await connect(*self._address, self._tls), self._name, KEEPALIVE_SECONDS)
         try:
             await client.open(self._topics, self._on_message)
             while self._outbox:
                 topic, payload, queued = self._outbox.popleft()
-                if self._loop.time() - queued < OUTBOX_SECONDS:
+                if dialled - queued < OUTBOX_SECONDS:
                     client.post(topic, payload)
             self._client, self.problem = client, None
             await client.until_lost()

@@ -1,7 +1,9 @@
 """What strangers, members and the revoked can do at a real broker, and to the daemon behind it."""
 
+import asyncio
 import queue
 import random
+import signal
 import socket
 import ssl
 
@@ -9,11 +11,12 @@ import paho.mqtt.client as paho
 import pytest
 from msgspec.structs import replace
 
+from meshkey.agent.config import load_credentials, load_tls
 from meshkey.controller.demo.tour import expect_agreement
 from meshkey.controller.mesh.office import Office
 from meshkey.crypto import identity
 from meshkey.crypto.sealing import Recipient
-from meshkey.protocol import envelope
+from meshkey.protocol import envelope, mqtt
 from meshkey.protocol.errors import Reason
 from meshkey.protocol.manifest import Slot
 from meshkey.protocol.messages import Answer, Request
@@ -149,3 +152,27 @@ def test_bad_messages_are_counted_and_the_daemon_serves_on(visit):
     assert metric(url, "meshkey_role", role="core") == metric(url, "meshkey_cores_reachable") == 1
     assert metric(url, "meshkey_manifest_version") == 2
     assert metric(url, "meshkey_session") >= session
+
+
+def test_a_request_outlasts_the_handshake_with_a_busy_broker(start_mesh, monkeypatch):
+    mesh = start_mesh(2)
+    (core,) = apply(mesh, "--cores", 1)["cores"]
+    (other,) = set(mesh.names) - {core}
+    mesh.stop(other)
+    me, root = load_credentials(folder := mesh.config(other).parent)
+    request = envelope.sign(me, Request(Recipient().public_key, 1, ()))
+    monkeypatch.setattr(mqtt, "OUTBOX_SECONDS", 1)
+
+    async def ask():
+        heard = asyncio.Queue()
+        dialer = mqtt.Dialer(other, load_tls(folder), lambda _, reply: heard.put_nowait(reply))
+        mesh.brokers[core].send_signal(signal.SIGSTOP)
+        dialer.send(mesh.office.core(core).peer, request)
+        await asyncio.sleep(2)
+        mesh.brokers[core].send_signal(signal.SIGCONT)
+        try:
+            return await asyncio.wait_for(heard.get(), 30)
+        finally:
+            await dialer.close()
+
+    assert envelope.read(root, asyncio.run(ask()), Answer)[1].request == envelope.digest(request)
