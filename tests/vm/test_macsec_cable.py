@@ -7,6 +7,7 @@ import json
 import os
 import socket
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -162,7 +163,7 @@ def test_it_mends_whatever_happens_to_the_interfaces():
     }
 
     async def story():
-        async with running():
+        async with running() as problems:
             labels = {sending()["key"]}
             for name, harm in harms.items():
                 harm()
@@ -170,10 +171,12 @@ def test_it_mends_whatever_happens_to_the_interfaces():
                     f"it is mended: {name}", lambda: carries() and sending()["key"] not in labels
                 )
                 labels.add(sending()["key"])
-            ip("link set left down")
-            await asyncio.sleep(3)
-            ip("link set left up")
-            await until("it is back up", carries)
+            for name in ("left", "sec-left"):
+                problems.clear()
+                ip(f"link set {name} down")
+                await until("it is reported", partial(problems.__contains__, f"{name} is down"))
+                ip(f"link set {name} up")
+                await until("it is back up", carries)
 
     asyncio.run(story())
 

@@ -87,6 +87,13 @@ class Device:
             drops |= _drops(channel, each.get_attr("STATS"), _CHANNEL_DROPS)
         return Channels(report.get_attr("SECY").get_attr("ENCODING_SA"), associations), drops
 
+    async def problem(self) -> str | None:
+        """An interface that someone has set down is theirs to set up again."""
+        for name in (self._settings.interface, self._name):
+            if (link := await self._get_link(name)) and not link["flags"] & _UP:
+                return f"{name} is down"
+        return None
+
     async def change(self, change: events.Change) -> None:
         with _explained(f"change the keys of {self._name}"):
             match change:

@@ -97,12 +97,12 @@ class Link:
                     raise BackendError(f"something else has changed the keys of {name}")
                 membership.begin_round(found, clock.now())
                 self._metrics.count_drops(drops)
+                site.note(await device.problem())
             for address, frame in _receive(wire):
                 membership.hear(address, frame, clock.now())
             membership.tick(clock.now())
             await self._act(membership, device, wire)
             self._show({each.name for each in membership.proven(clock.now())})
-            site.note(None)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(membership.wake_at - clock.now()):
                     await self._stirred.wait()
