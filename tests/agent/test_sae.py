@@ -238,6 +238,16 @@ def test_a_slow_start_is_not_cut_short(mesh, tend):
     assert len(mesh.joins) == 1
 
 
+def test_a_join_has_its_time_before_the_mesh_is_reported_down(mesh, folder):
+    backbone = Backbone(Supplicant(folder, "mesh0"), 10, metrics())
+    for now in (0, 10, 50):
+        asyncio.run(backbone.tend(OLD, now))
+    assert (len(mesh.joins), backbone.problem(50)) == (2, "mesh0: no peers")
+    mesh.state = "DISCONNECTED"
+    asyncio.run(backbone.tend(OLD, 60))
+    assert "the mesh is not up" in backbone.problem(60)
+
+
 def test_no_reply_raises_anything_but_a_back_end_error(mesh, client, tend, visit):
     generator = random.Random(1)
     pieces = [

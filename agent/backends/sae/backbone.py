@@ -74,7 +74,7 @@ class Backbone:
     def problem(self, now: float) -> str | None:
         if self._alone_for(now) < self._patience:
             return None
-        if self._starting:
+        if self._starting and now - self._joined_at >= self._patience:
             return f"{self._supplicant.interface}: the mesh is not up; wpa_supplicant logs why"
         why = f"; {len(self._stalled)} in range may have another key" if self._stalled else ""
         return f"{self._supplicant.interface}: no peers{why}"
