@@ -70,7 +70,7 @@ class Daemon:
         self._hear = partial(self._hand_in, self._router.hear)
         carry = partial(self._hand_in, self._router.carry)
         relayed = partial(self._hand_in, self._router.hear_relayed)
-        relays = [config.relay, *(getattr(each, "relay", relay.Relay()) for each in config.backend)]
+        relays = [config.relay, *(each.relay for each in config.backend)]
         serve = {interface for each in relays for interface in each.serve}
         ask = {interface for each in relays for interface in each.ask}
         self._serving = relay.RelayPort(serve, relay.PORT, carry)

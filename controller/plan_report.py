@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from .topology.graph import name_some
+from .names import name_some
 
 if TYPE_CHECKING:
     from .placement import Plan

@@ -5,6 +5,7 @@ A generation is an era of sessions under one schedule and one service key. A rev
 key starts a new one, after a grace in which every router fetches its first session.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, NamedTuple, Self
@@ -213,3 +214,7 @@ class SignedManifest:
     def _revoked(self) -> frozenset[str | bytes]:
         revoked = self.body.revoked
         return frozenset([each.name for each in revoked]) | {each.public_key for each in revoked}
+
+
+def newest_of(manifests: Iterable[SignedManifest]) -> SignedManifest | None:
+    return max(manifests, key=lambda each: each.body.version, default=None)

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from statistics import median_low
 
 from ..crypto import schedule
-from .fields import MAX_TIME
 from .keyring import Key, KeyRing, Position
 from .manifest import Slot
 from .stored import HeldSession, SessionsRecord
@@ -24,11 +23,7 @@ HOLD_SECONDS = 5.0
 class Rotation:
     def __init__(self, record: SessionsRecord, boot_id: str, now: float) -> None:
         self._boot_id = boot_id
-        self.sessions = {
-            Slot(each.generation.number, each.session): each
-            for each in record.sessions
-            if 0 <= each.generation.start_of(each.session + 1) <= MAX_TIME  # or the file is damaged
-        }
+        self.sessions = {Slot(s.generation.number, s.session): s for s in record.sessions}
         self.position = record.position
         same_boot = record.boot_id == boot_id
         self.settled = record.settled and same_boot

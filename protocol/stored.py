@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 
 import msgspec
 
-from .fields import G1, Bytes32, Commitments, Count, Time
+from .fields import G1, MAX_TIME, Bytes32, Commitments, Count, Time
 from .keyring import Position
 from .manifest import Generation, Peer
 
@@ -51,9 +51,22 @@ class MemoryStore(dict[str, bytes]):
 class NewerFormat(Exception):
     """A later release wrote this. Reading on could lose what it holds."""
 
+    def __init__(self, name: str, found: int) -> None:
+        super().__init__(f"the stored {name} has format {found}: upgrade meshkeyd")
+        self.found = found
+
+
+class Damaged(Exception):
+    """No release wrote this as it is."""
+
 
 class Stored(msgspec.Struct, frozen=True, kw_only=True):
     format: int = STATE_FORMAT
+
+    @property
+    def sound(self) -> bool:
+        """Whether fields that are each valid also make sense together."""
+        return True
 
 
 class Secretive(msgspec.Struct, frozen=True):
@@ -91,6 +104,11 @@ class SessionsRecord(Stored, frozen=True):
     boot_id: str = ""
     uptime: float = 0.0
 
+    @property
+    def sound(self) -> bool:
+        ends = (each.generation.start_of(each.session + 1) for each in self.sessions)
+        return all(0 <= end <= MAX_TIME for end in ends)
+
 
 class NeighboursRecord(Stored, frozen=True):
     serial: Count = 0
@@ -106,6 +124,18 @@ _NAMES: dict[type[Stored], str] = {
 }
 
 
+def decode_stored(data: bytes, kind: type[R]) -> R:
+    try:
+        if (found := msgspec.json.decode(data, type=Stored).format) > STATE_FORMAT:
+            raise NewerFormat(_NAMES.get(kind, "file"), found)
+        record = msgspec.json.decode(data, type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise Damaged(str(error)) from None
+    if not record.sound:
+        raise Damaged("its values contradict each other")
+    return record
+
+
 class Records:
     """Reads and writes records. A fault of the disk becomes a reported problem, not a crash."""
 
@@ -118,10 +148,8 @@ class Records:
         try:
             if (data := self._store.read(name)) is None:
                 return kind()
-            if (found := msgspec.json.decode(data, type=Stored).format) > STATE_FORMAT:
-                raise NewerFormat(f"the stored {name} has format {found}: upgrade meshkeyd")
-            return msgspec.json.decode(data, type=kind)
-        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            return decode_stored(data, kind)
+        except Damaged:
             self.reject(kind)
         except OSError as error:
             self.problems[name] = f"cannot read its {name}: {error.strerror}"

@@ -1,4 +1,4 @@
-"""Back ends: where a router's key goes. Each is a table of the config, with a `run(site)`."""
+"""Back ends: where a router's key goes. Each is a table of the config, with `run` and `relay`."""
 
 from .macsec import MacsecBackend
 from .outlets import CommandBackend, FileBackend

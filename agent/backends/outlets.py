@@ -11,6 +11,7 @@ from msgspec import Meta
 
 from ...protocol.keyring import Key
 from ..files import write_private
+from ..relay import Relay
 from ..table import Table, Word
 from .site import BackendError, Site
 
@@ -18,6 +19,11 @@ RETRY_SECONDS = 2.0
 
 
 class Outlet(Table, frozen=True):
+    @property
+    def relay(self) -> Relay:
+        """It knows of no interface."""
+        return Relay()
+
     async def install(self, key: Key) -> None:
         raise NotImplementedError
 

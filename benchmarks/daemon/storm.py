@@ -9,7 +9,7 @@ from multiprocessing.queues import Queue
 from multiprocessing.synchronize import Barrier
 from pathlib import Path
 
-from .rig import Guest, issue, resident_mb, running_mesh
+from .rig import Guest, cpu_seconds, issue, resident_mb, running_mesh
 
 ROUTERS = 1000
 GIVE_UP_SECONDS = 120
@@ -27,12 +27,22 @@ def measure() -> dict[str, float]:
         try:
             for process in processes:
                 process.start()
+            parties = {
+                "storm_asker_cpu_seconds": processes,
+                "storm_core_cpu_seconds": mesh.daemons.values(),
+                "storm_broker_cpu_seconds": mesh.brokers.values(),
+            }
+
+            def spent() -> dict[str, float]:
+                return {key: sum(cpu_seconds(p.pid) for p in each) for key, each in parties.items()}
+
             ready.wait(GIVE_UP_SECONDS)
-            started = time.perf_counter()
+            started, before = time.perf_counter(), spent()
             keyed = sum(results.get(timeout=2 * GIVE_UP_SECONDS) for _ in processes)
             return {
                 "storm_seconds": time.perf_counter() - started,
                 "storm_failed": ROUTERS - keyed,
+                **{key: seconds - before[key] for key, seconds in spent().items()},
                 "agent_rss_mb": max(resident_mb(each.pid) for each in mesh.daemons.values()),
                 "broker_rss_mb": max(resident_mb(each.pid) for each in mesh.brokers.values()),
             }

@@ -16,6 +16,7 @@ from ..mesh.changes import Wish, propose
 from ..mesh.deployment import carry_out
 from ..mesh.office import Office
 from ..mesh.stock import lagging, take_stock
+from ..names import split_list
 from .options import (
     confirm,
     cores_option,
@@ -69,7 +70,7 @@ def apply(
     """
     if (max_moves is not None) + replan + (place is not None) > 1:
         raise InputError("give only one of --max-moves, --replan and --place")
-    chosen = tuple(sorted({name.strip() for name in (place or "").split(",")} - {""}))
+    chosen = tuple(sorted(set(split_list(place or ""))))
     if place is not None and (not chosen or cores not in (None, len(chosen))):
         raise InputError(f"--place names {len(chosen)} routers, for {cores or 'at least 1'} cores")
     size = _size(len(chosen) or cores, threshold)

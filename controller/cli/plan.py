@@ -10,6 +10,7 @@ import click
 
 from ...agent.errors import InputError
 from ..display import print_json, warn
+from ..names import split_list
 from .options import (
     Seconds,
     cores_option,
@@ -125,7 +126,9 @@ def plan(
         raise click.UsageError("--max-moves needs today's cores, in --keep")
     if file is not None:
         radio_model = RadioModel(**radio) if radio else None
-        graph = read_topology(file, without=_split(without), radio=radio_model, encoding=encoding)
+        graph = read_topology(
+            file, without=split_list(",".join(without)), radio=radio_model, encoding=encoding
+        )
     elif without or radio:
         raise click.UsageError("--without and the radio model's options need a FILE")
     else:
@@ -174,13 +177,9 @@ def plan(
         draw_plan(graph, found, plot, hops=hops)
 
 
-def _split(words: Sequence[str]) -> list[str]:
-    return [part.strip() for word in words for part in word.split(",") if part.strip()]
-
-
 def _routers(graph: "nx.DiGraph", words: Sequence[str]) -> list[str]:
     """A name with a comma in it can be given alone."""
-    names = [name for word in words for name in ([word] if word in graph else _split([word]))]
+    names = [name for word in words for name in ([word] if word in graph else split_list(word))]
     return [_router(graph, name) for name in names]
 
 

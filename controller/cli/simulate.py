@@ -16,6 +16,7 @@ from rich.progress import track
 
 from ...agent.errors import InputError
 from ..display import print_json, warn
+from ..names import split_list
 from ..placement import place
 from ..simulation.exchanges import PATIENCE_SECONDS
 from ..simulation.forecast import Forecast, check_service, forecast
@@ -141,14 +142,14 @@ def _forecast_mesh(
     as_json: bool,
     **trial: Any,
 ) -> None:
-    names, hops = _listed(chosen or ""), metric == "hop"
+    names, hops = split_list(chosen or ""), metric == "hop"
     if chosen is not None and (not names or cores not in (None, len(names))):
         raise InputError(f"--place names {len(names)} routers, not {cores or 'one or more'}")
     cores, threshold = service_size(len(names) or cores, threshold)
     check_service(cores, threshold)
     if file:
         model = RadioModel(**radio) if radio else None
-        graph = read_topology(file, without=_listed(without), radio=model, encoding=encoding)
+        graph = read_topology(file, without=split_list(without), radio=model, encoding=encoding)
     elif without or encoding:
         raise InputError("--without and --encoding need a FILE")
     else:
@@ -175,10 +176,6 @@ def _forecast_mesh(
         print_json({**asdict(found), "left_out": left_out, "assumptions": assumed})
     else:
         click.echo("\n".join([*_describe(found), *(f"note:     {each}" for each in assumed)]))
-
-
-def _listed(text: str) -> list[str]:
-    return [each.strip() for each in text.split(",") if each.strip()]
 
 
 def _track(steps: Iterator[T], total: int) -> Iterator[T]:

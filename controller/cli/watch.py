@@ -12,7 +12,7 @@ from ...agent.errors import OperationError
 from ..display import warn
 from ..mesh.calls import Caller, with_caller
 from ..mesh.office import Office
-from ..mesh.stock import introduce, is_forked, lagging, learn, push
+from ..mesh.stock import catch_up, introduce, learn
 from ..mesh.survey import Survey
 from ..mesh.watching import Policy, Watcher
 from .operations import change_mesh
@@ -102,15 +102,14 @@ def watch(
 
     async def look(caller: Caller) -> Survey:
         survey = await learn(caller)
+        if dry_run:
+            return survey
         near = {name: set(survey.neighbours[name]) for name in survey.reports}
-        if not dry_run and near != introduced:
+        if near != introduced:
             await introduce(caller, survey)
             introduced.clear()
             introduced.update(near)
-        if not dry_run and lagging(survey) and not is_forked(survey.manifests):
-            await push(caller, lagging(survey))
-            survey = await learn(caller)
-        return survey
+        return await catch_up(caller, survey)
 
     def one_round(last: str) -> str:
         office = Office(directory, dry_run=True)

@@ -20,7 +20,7 @@ from msgspec import Meta
 from ...agent.config import BOOTSTRAP_FILE, ROOT_FILE
 from ...agent.errors import InputError
 from ...agent.files import read_bytes, read_text, write_private
-from ...protocol.stored import STATE_FORMAT, Stored
+from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
 from .office import KEY_FILE, MAX_STATE_BYTES, STATE_FILE, Office, State
 
 MAX_PARTS = 255
@@ -67,10 +67,10 @@ def back_up(office: Office, path: Path, parts: int, needed: int, *, dry_run: boo
 def open_backup(path: Path, parts: Sequence[Path]) -> dict[str, bytes]:
     data = read_bytes(path, 2 * MAX_STATE_BYTES)
     try:
-        if (found := msgspec.json.decode(data, type=Stored).format) > STATE_FORMAT:
-            raise InputError(f"{path} has format {found}: upgrade meshkey")
-        backup = msgspec.json.decode(data, type=Backup)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        backup = decode_stored(data, Backup)
+    except NewerFormat as error:
+        raise InputError(f"{path} has format {error.found}: upgrade meshkey") from None
+    except Damaged:
         raise InputError(f"{path} is not a meshkey backup, or is cut off") from None
     shares = dict(_read_part(each, backup) for each in parts)
     if len(shares) < backup.needed:

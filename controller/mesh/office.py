@@ -17,9 +17,9 @@ from ...crypto import identity
 from ...crypto.errors import Invalid
 from ...protocol.errors import Refused
 from ...protocol.fields import Bytes32, Count, Host, Name, Port, Time
-from ...protocol.manifest import Core, Peer, Schedule, SignedManifest
+from ...protocol.manifest import Core, Peer, Schedule, SignedManifest, newest_of
 from ...protocol.mqtt_socket import tls_context
-from ...protocol.stored import STATE_FORMAT, Stored
+from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
 
 KEY_FILE = "operator.key"
 STATE_FILE = "controller.json"
@@ -72,12 +72,12 @@ class Office:
             key = identity.key_from_pem(read_bytes(path := folder / KEY_FILE))
             self.authority = identity.Authority(key, self.root)
             data = read_bytes(path := folder / STATE_FILE, MAX_STATE_BYTES)
-            if (found := msgspec.json.decode(data, type=Stored).format) > STATE_FORMAT:
-                raise InputError(f"{path} has format {found}: upgrade meshkey")
-            self.state = msgspec.json.decode(data, type=State)
+            self.state = decode_stored(data, State)
             stored = self.state.manifest
             self.manifest = SignedManifest.read(self.root, stored) if stored else None
-        except (Invalid, Refused, msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        except NewerFormat as error:
+            raise InputError(f"{path} has format {error.found}: upgrade meshkey") from None
+        except (Invalid, Refused, Damaged) as error:
             raise InputError(f"{path} is damaged: {error}") from None
 
     @classmethod
@@ -151,7 +151,7 @@ class Office:
         known = self.manifest.body.version if self.manifest else 0
         revoked = {each.name: each.public_key for m in manifests for each in m.body.revoked}
         self.update(revoked=revoked | self.state.revoked)
-        newest = max(manifests, key=lambda each: each.body.version, default=None)
+        newest = newest_of(manifests)
         if newest is None or newest.body.version <= known:
             return
         routers = dict(self.state.routers)

@@ -3,15 +3,15 @@
 from collections import Counter
 from typing import Any
 
-from ...protocol.manifest import Manifest, Peer
+from ...protocol.manifest import Manifest, Peer, newest_of
 from ...protocol.messages import Report, Status
+from ..names import name_some
 from .calls import Caller
 from .office import Office
 from .stock import is_forked
 
 # Routers that are asked just as the key changes differ for a moment, so they are asked again.
 SECOND_LOOK_SECONDS = 0.3
-MOST_NAMES = 8
 
 
 async def take_status(caller: Caller, peers: list[Peer] | None = None) -> dict[str, Any]:
@@ -27,7 +27,7 @@ async def take_status(caller: Caller, peers: list[Peer] | None = None) -> dict[s
     # One that was signed and never pushed is not yet the one in force.
     manifests = caller.manifests(reports)
     held = [each for each in manifests if each.payload in {r.manifest for r in reports.values()}]
-    newest = max(held, key=lambda each: each.body.version, default=office.manifest)
+    newest = newest_of(held) or office.manifest
     manifest = newest.body if newest else None
     routers = [_row(caller, peer, reports.get(peer.name), manifest) for peer in listed]
     signers = [each for each in routers if each["role"] == "core" and each["has_share"]]
@@ -134,8 +134,4 @@ def _advise(
 
 
 def _sentences(findings: list[tuple[set[str], str]]) -> list[str]:
-    def some(names: set[str]) -> str:
-        more = f" and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
-        return ", ".join(sorted(names)[:MOST_NAMES]) + more
-
-    return [sentence.format(some(names)) for names, sentence in findings if names]
+    return [sentence.format(name_some(sorted(names))) for names, sentence in findings if names]

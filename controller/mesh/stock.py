@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 
-from ...protocol.manifest import SignedManifest
+from ...protocol.manifest import SignedManifest, newest_of
 from ...protocol.messages import MAX_NEIGHBOURS, Introduction, Report
 from .calls import Caller
 from .survey import Survey, take_survey
@@ -22,10 +22,15 @@ async def learn(caller: Caller) -> Survey:
 async def take_stock(caller: Caller) -> Survey:
     """`learn`, and finish pushing a manifest that an interrupted command has signed."""
     survey = await learn(caller)
-    if lagging(survey) and not is_forked(survey.manifests) and not caller.office.dry_run:
-        await push(caller, lagging(survey))
-        survey = await learn(caller)
-    return survey
+    return survey if caller.office.dry_run else await catch_up(caller, survey)
+
+
+async def catch_up(caller: Caller, survey: Survey) -> Survey:
+    """Push our manifest to the routers that are behind, if there are any, and survey again."""
+    if not lagging(survey) or is_forked(survey.manifests):
+        return survey
+    await push(caller, lagging(survey))
+    return await learn(caller)
 
 
 def lagging(survey: Survey) -> list[str]:
@@ -35,7 +40,7 @@ def lagging(survey: Survey) -> list[str]:
 
 def is_forked(manifests: Sequence[SignedManifest]) -> bool:
     """Whether they come from two controllers that did not know of each other."""
-    newest = max(manifests, key=lambda each: each.body.version, default=None)
+    newest = newest_of(manifests)
     return newest is not None and any(
         each.payload != newest.payload and not newest.body.follows(each.body) for each in manifests
     )

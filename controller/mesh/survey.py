@@ -12,9 +12,9 @@ import msgspec
 from ...agent.files import write_private
 from ...protocol.fields import Name
 from ...protocol.links import Links, Mac
-from ...protocol.manifest import SignedManifest
+from ...protocol.manifest import SignedManifest, newest_of
 from ...protocol.messages import Inquiry, Report
-from ...protocol.stored import Stored
+from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
 from ..topology.graph import MS_AT_ONE_MBPS
 from .calls import Caller
 from .rates import Estimate, resolve
@@ -41,7 +41,7 @@ class Survey:
 
     @property
     def manifest(self) -> SignedManifest | None:
-        return max(self.manifests, key=lambda each: each.body.version, default=None)
+        return newest_of(self.manifests)
 
     def netjson(self) -> dict[str, Any]:
         """Silent routers are listed, but have no links, so that no core is placed on one."""
@@ -106,8 +106,8 @@ def _remember_macs(path: Path, reports: dict[str, Links]) -> dict[str, tuple[str
     Only a cache: the next survey that they answer makes it again.
     """
     known: dict[str, tuple[str, ...]] = {}
-    with contextlib.suppress(OSError, msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-        known = msgspec.json.decode(path.read_bytes(), type=_KnownMacs).routers
+    with contextlib.suppress(OSError, Damaged, NewerFormat):
+        known = decode_stored(path.read_bytes(), _KnownMacs).routers
     macs = known | {name: links.macs for name, links in reports.items() if links.macs}
     if macs != known:
         with contextlib.suppress(OSError):

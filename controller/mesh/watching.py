@@ -74,11 +74,10 @@ class Watcher:
         linked = set(largest_component(graph))
         if not linked.issuperset(today):
             return Verdict("steady", None, spare)
-        options = {"survive": limits.survive, "time_limit": limits.time_limit}
 
         def worst(cores: tuple[str, ...] | list[str]) -> float:
-            plan = evaluate(graph, cores, t, survive=limits.survive)
-            return plan.max_cost_after_failures[limits.survive]
+            # No time is given for the comparison with the optimum, which is not needed here.
+            return evaluate(graph, cores, t, survive=limits.survive, time_limit=0).max_cost
 
         cost = worst(today)
 
@@ -87,7 +86,15 @@ class Watcher:
 
         if rival is None or (gain := gain_of(rival[0])) <= self._policy.gain:
             moves = len(today) if limits.max_moves is None else limits.max_moves
-            best = place(graph, len(today), t, keep=today, max_moves=moves, **options)  # type: ignore[arg-type]
+            best = place(
+                graph,
+                len(today),
+                t,
+                keep=today,
+                max_moves=moves,
+                survive=limits.survive,
+                time_limit=limits.time_limit,
+            )
             rival = (tuple(best.cores), now)
             gain = gain_of(rival[0])
         if gain <= self._policy.gain:

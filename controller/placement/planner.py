@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 
 from ...agent.errors import InputError
-from ..topology.graph import name_some
+from ..names import name_some
 from .cuts import weak_points
 from .deadline import Deadline
 from .mean import lower_mean

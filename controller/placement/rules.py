@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from ...agent.errors import InputError
-from ..topology.graph import name_some
+from ..names import name_some
 from .network import Flags, Network, Router, check_known
 
 

@@ -3,19 +3,20 @@
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from numbers import Real
 from typing import Any
 
 import networkx as nx
 
 from ...agent.errors import InputError
+from ..names import name_some
 
 # A link costs the time that 1000 bytes take on it: 8 kbit at 1 Mbit/s is 8 ms.
 MS_AT_ONE_MBPS = 8.0
 EARTH_METRES = 6_371_008.8
 MAX_NAME_LENGTH = 256
-MOST_NAMES_SHOWN, MOST_PLACES_SHOWN = 10, 5
+MOST_PLACES_SHOWN = 5
 
 
 class GraphBuilder:
@@ -131,8 +132,3 @@ def is_usable(value: Any) -> bool:
 def check_value(value: Any, what: str, where: str) -> None:
     if not is_usable(value):
         raise InputError(f"{where}: the {what} must be a number from 1e-9 to 1e12, not {value!r}")
-
-
-def name_some(names: Sequence[str], most: int = MOST_NAMES_SHOWN) -> str:
-    more = len(names) - most
-    return ", ".join(names[:most]) + f" and {more} more" * (more > 0)

@@ -97,6 +97,14 @@ def test_damaged_state_is_set_aside_and_newer_state_is_refused():
         mesh.boot("b")
 
 
+def test_a_stored_session_beyond_the_end_of_time_is_reported_as_damage():
+    mesh = keyed_mesh()
+    stored = mesh.stores["g"]["sessions"]
+    mesh.stores["g"]["sessions"] = stored.replace(b'"session":1,', b'"session":99999999999,')
+    mesh.boot("g")
+    assert "sessions record was damaged" in mesh.routers["g"].status(mesh.now).problems[0]
+
+
 def test_a_damaged_share_counts_as_stale_until_a_newer_manifest_erases_it():
     mesh = keyed_mesh()
     mesh.stores["a"]["shares"] = b"{cut"
