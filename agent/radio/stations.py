@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from .. import netlink
+
 TIMEOUT_SECONDS = 10
 ESTABLISHED = "established"
 
@@ -49,7 +51,8 @@ async def dump_stations(names: Sequence[str] | None) -> Dump:
     """The peers of the named interfaces, or of every mesh and ad-hoc one. Never raises."""
     if names is not None and not names:
         return Dump()
-    from pyroute2.iwutil import AsyncIW  # 12 MB, which a router without radios is spared
+    netlink.load_on_demand()
+    from pyroute2.iwutil import AsyncIW
 
     try:
         async with asyncio.timeout(TIMEOUT_SECONDS), AsyncIW() as iw:

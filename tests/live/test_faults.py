@@ -164,3 +164,14 @@ def test_a_router_that_is_enrolled_later_needs_no_apply(small_mesh):
     expect_agreement(mesh, "")
     marks = run("meshkey", "--dir", mesh.office.folder, "mark", "late", "--no-core", "--json")
     assert json.loads(marks.stdout) == {"late": {"no_core": True}}
+
+
+def test_a_config_without_a_back_end_is_warned_of(start_mesh):
+    mesh = start_mesh(2)
+    config, log = mesh.config("r01"), mesh.config("r01").with_name("meshkeyd.log")
+    assert "the key goes nowhere" not in log.read_text()
+    mesh.stop("r01")
+    backend = '[[backend]]\ntype = "file"\npath = "backbone.key"\n'
+    config.write_text(config.read_text().replace(backend, ""))
+    mesh.start("r01")
+    eventually(lambda: "the key goes nowhere" in log.read_text())

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from ... import netlink
 from ...relay import Relay
 from ...table import Interface, Table
 from ..site import Site
@@ -30,6 +31,7 @@ class MacsecBackend(Table, frozen=True, tag="macsec"):
         return Relay(serve=(self.interface,), ask=(self.interface,))
 
     async def run(self, site: Site) -> None:
-        from .link import Link  # with pyroute2, which a router without this back end is spared
+        netlink.load_on_demand()
+        from .link import Link
 
         await Link(self, site).run()
