@@ -1,5 +1,6 @@
 """Files that users wrote, and files that must survive a power cut."""
 
+import contextlib
 import os
 import tomllib
 from pathlib import Path
@@ -48,12 +49,19 @@ def _parse_toml(text: str, path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: nested too deeply") from None
 
 
-def write_private(path: Path, data: bytes) -> None:
-    """Replace `path` whole and durably, readable by its owner alone."""
+def write_private(path: Path, data: bytes, *, for_folder_owner: bool = False) -> None:
+    """Replace `path` whole and durably, readable by its owner alone.
+
+    With `for_folder_owner`, root gives the file to the user whose folder it is in.
+    """
     draft = path.with_name(f".{path.name}.new")
     draft.unlink(missing_ok=True)
     try:
         with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+            if for_folder_owner and os.geteuid() == 0:
+                owner = path.parent.stat()
+                with contextlib.suppress(OSError):  # some file systems have no owners
+                    os.fchown(file.fileno(), owner.st_uid, owner.st_gid)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())

@@ -132,7 +132,9 @@ class Office:
     def update(self, **changes: object) -> None:
         state = msgspec.structs.replace(self.state, **changes)
         if state != self.state and not self.dry_run:
-            write_private(self.folder / STATE_FILE, msgspec.json.format(msgspec.json.encode(state)))
+            # `meshkey watch` runs as the folder's user, and must read what root has changed.
+            data = msgspec.json.format(msgspec.json.encode(state))
+            write_private(self.folder / STATE_FILE, data, for_folder_owner=True)
         self.state = state
 
     def adopt(self, manifest: SignedManifest, **changes: object) -> None:

@@ -111,5 +111,6 @@ def _remember_macs(path: Path, reports: dict[str, Links]) -> dict[str, tuple[str
     macs = known | {name: links.macs for name, links in reports.items() if links.macs}
     if macs != known:
         with contextlib.suppress(OSError):
-            write_private(path, msgspec.json.encode(_KnownMacs(routers=macs)))
+            data = msgspec.json.encode(_KnownMacs(routers=macs))
+            write_private(path, data, for_folder_owner=True)
     return macs

@@ -1,5 +1,6 @@
 import itertools
 import json
+import os
 
 import pytest
 
@@ -61,3 +62,13 @@ def test_the_commands_overwrite_nothing(office, tmp_path):
     run("meshkey", "--dir", tmp_path / "other", "init")
     refused = run("meshkey", "--dir", tmp_path / "other", "restore", path, *parts, code=2)
     assert "another network" in refused.stderr
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
+def test_root_leaves_the_state_to_the_folders_user_and_keeps_a_backup_to_itself(office):
+    for folder in (office.folder, office.folder.parent):
+        os.chown(folder, 1234, 1234)
+    office.revoke(["thief"])
+    path, parts = back_up(office)
+    owners = [each.stat().st_uid for each in (office.folder / "controller.json", path, parts[0])]
+    assert owners == [1234, 0, 0]

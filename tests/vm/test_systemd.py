@@ -12,7 +12,7 @@ from vm.bench import CHECKOUT, ROUTERS, WIRED, Bench, commands, sh
 pytestmark = pytest.mark.timeout(2400)
 
 UNITS = "meshkeyd meshkey-broker meshkey-radio@wlan0"
-MESHKEY = commands("installing.md", "4.")[1]  # the shell function
+MESHKEY = commands("installing.md", "4.")[1]  # names the folder
 OTHER_BACK_ENDS = """
 [[backend]]
 type = "macsec"
