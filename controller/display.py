@@ -40,6 +40,11 @@ def describe_change(change: "Change", grace: float) -> str:
         lines.append(f"The service key will be a fresh one: {change.why_fresh}.")
     elif change.ceremony:
         lines.append("The service key stays, and the cores get new shares of it.")
+    if unheard := change.unheard_quorum:
+        lines.append(
+            f"Make sure that {', '.join(unheard)} {'are' if unheard[1:] else 'is'} dead, and not "
+            "beyond a broken link: each side would rotate keys of its own until the two meet."
+        )
     if change.ceremony == "fresh" or change.revoke:
         lines.append(f"All routers switch to a new generation of keys after {grace:g} s.")
     return "\n".join(lines if change.needed else [*lines, "Nothing needs to change."])

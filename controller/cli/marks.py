@@ -5,10 +5,15 @@ from pathlib import Path
 import click
 import msgspec
 
-from ..display import print_json
+from ..display import print_json, warn
 from ..mesh import inventory
 from ..mesh.office import Office
 from .options import Seconds, json_option
+
+
+def _warn_of_conflict(office: Office) -> None:
+    if why := inventory.conflict(office):
+        warn([f"as things stand, no core of today's service could be replaced: {why}"])
 
 
 @click.command()
@@ -31,6 +36,7 @@ def mark(
         raise click.UsageError("name the routers to mark")
     with Office.changing(directory) as office:
         inventory.mark(office, names, **changes)
+    _warn_of_conflict(office)
     marks = {peer.name: inventory.marks(office.state.routers[peer.name]) for peer in office.peers}
     if as_json:
         print_json({name: each for name, each in marks.items() if each})
@@ -54,6 +60,7 @@ def limits(directory: Path, /, as_json: bool, **options: float | None) -> None:
     changes = {name: value for name, value in options.items() if value is not None}
     with Office.changing(directory) as office:
         office.update(limits=msgspec.structs.replace(office.state.limits, **changes))
+    _warn_of_conflict(office)
     found = msgspec.structs.asdict(office.state.limits)
     if as_json:
         print_json(found)

@@ -52,6 +52,14 @@ class Change:
     def needed(self) -> bool:
         return bool(self.ceremony or self.revoke)
 
+    @property
+    def unheard_quorum(self) -> list[str]:
+        """The silent cores, if they are enough to run a service beyond a broken link."""
+        if (signed := self.survey.manifest) is None:
+            return []
+        silent = sorted(self.survey.silent.keys() & signed.body.core_names)
+        return silent if len(silent) >= signed.body.threshold else []
+
 
 def propose(office: Office, survey: Survey, wish: Wish) -> Change:
     signed = survey.manifest

@@ -26,6 +26,24 @@ def mark(office: Office, names: tuple[str, ...], **changes: bool | str) -> None:
     office.update(routers=routers | {name: replace(routers[name], **changes) for name in names})
 
 
+def conflict(office: Office) -> str | None:
+    """Why the marks and limits would stop today's service from being placed, however linked."""
+    import networkx as nx
+
+    from ..placement import place
+
+    if office.manifest is None:
+        return None
+    service, limits = office.manifest.body, office.state.limits
+    graph = nx.star_graph([peer.name for peer in office.peers])
+    nx.set_node_attributes(graph, {name: marks(office.state.routers[name]) for name in graph})
+    try:
+        place(graph, len(service.cores), service.threshold, survive=limits.survive, time_limit=0)
+    except InputError as error:
+        return error.message
+    return None
+
+
 def marked_map(office: Office, survey: Survey) -> dict[str, Any]:
     """The survey as NetJSON, with the marks among its nodes' properties."""
     document = survey.netjson()

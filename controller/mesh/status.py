@@ -115,7 +115,8 @@ def _advise(
         (astray, "On another key than the rest: {}. Run `meshkeyd check` there."),
     ]  # fmt: skip
     degraded = [
-        (silent & cores, "Silent cores: {}. Bring them back, or replace them: `meshkey apply`."),
+        (silent & cores, "Silent cores: {}."
+         + " Bring them back, or replace them: `meshkey apply`." * (spare >= 0)),
         ({name for name in cores & set(said) - behind if not said[name].has_share},
          "Cores with no share: {}. Run `meshkey refresh`."),
         ({name for each in said.values() for name in each.bad_cores},

@@ -46,17 +46,19 @@ class Watcher:
         if spare < 0 or is_forked(survey.manifests):
             self._silent_since = {}
             return Verdict("no_quorum" if spare < 0 else "forked", None, spare)
-        silent = [name for name in manifest.core_names if name not in survey.reports]
+        # A revoked core is not asked, and is not waited for.
+        gone = tuple(name for name in manifest.core_names if name not in survey.reports)
+        silent = [name for name in gone if name in survey.silent]
         self._silent_since = {name: self._silent_since.get(name, now) for name in silent}
         if silent:
             # A change replaces every silent core, so each must have had its time to return.
             dead = now - max(self._silent_since.values()) >= self._policy.dead_seconds
-            wish = Wish(dead=tuple(silent)) if dead else None
+            wish = Wish(dead=gone) if dead else None
             return Verdict("dead_core" if dead else "waiting", wish, spare)
-        if len(holders(survey)) < len(manifest.cores):
+        if not gone and len(holders(survey)) < len(manifest.cores):
             return Verdict("lost_share", Wish(refresh=True, dead=()), spare)
         if office.state.retiring or office.unrevoked or office.exposed_to:
-            return Verdict("unfinished", Wish(dead=()), spare)
+            return Verdict("unfinished", Wish(dead=gone), spare)
         return self._weigh(office, survey, rival, now, spare)
 
     def _weigh(

@@ -3,12 +3,16 @@
 import shutil
 
 import pytest
+from click.testing import CliRunner
 from msgspec.structs import replace
 
 from meshkey.agent.errors import InputError, OperationError
+from meshkey.controller.cli import meshkey
+from meshkey.controller.display import describe_change
 from meshkey.controller.mesh import inventory
-from meshkey.controller.mesh.changes import Wish
+from meshkey.controller.mesh.changes import Wish, propose
 from meshkey.controller.mesh.office import Office
+from meshkey.controller.mesh.stock import learn
 from support.checks import Checks
 from support.world import GRACE, Killed, World, keyed_world
 
@@ -50,6 +54,30 @@ def test_apply_obeys_the_marks_and_moves_the_fewest_cores(world):
     assert {"d", "e"} < cores
     with pytest.raises(InputError, match="'a'"):
         world.operate(Wish((5, 3), cores=tuple("abdef")))
+
+
+def test_marks_and_limits_that_would_hold_up_a_replacement_are_warned_of(world):
+    def warning(*words):
+        result = CliRunner().invoke(meshkey, ["--dir", str(world.folder), *words])
+        assert result.exit_code == 0
+        return result.stderr
+
+    assert "at least 3 of the cores" in warning("mark", "a", "b", "--tamper-resistant")
+    assert not warning("mark", "h", "--tamper-resistant")
+    assert "can survive 0 to 2" in warning("limits", "--survive", "3")
+    assert not warning("limits", "--survive", "2")
+
+
+@pytest.mark.parametrize("command", [Wish(), Wish(rekey=True)])
+def test_a_fresh_key_without_a_quorum_comes_with_a_warning_of_partitions(world, command):
+    def shown():
+        return describe_change(propose(world.office, world.control(learn), command), GRACE)
+
+    world.kill("a"), world.kill("b")
+    assert "broken link" not in shown()
+    world.kill("c")
+    assert "Make sure that a, b, c are dead, and not beyond a broken link" in shown()
+    assert not any("meshkey apply" in each for each in world.status()["advice"])
 
 
 @pytest.mark.parametrize(("name", "ceremony"), [("h", None), ("a", "fresh")])

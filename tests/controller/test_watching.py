@@ -44,6 +44,15 @@ def test_nothing_is_changed_without_a_quorum(world):
     assert [judge(world, minute).wish for minute in (0, 1000)] == [None, None]
 
 
+def test_a_revoked_core_is_replaced_without_a_wait(world):
+    thief = world.manifest.core_names[0]
+    world.office.revoke([thief])
+    verdict = judge(world, 0)
+    assert verdict.reason == "unfinished"
+    assert world.operate(verdict.wish).ceremony == "fresh"
+    assert thief not in world.manifest.core_names
+
+
 def test_a_lost_share_is_refreshed(world):
     core = world.manifest.core_names[0]
     del world.machines[core].store["shares"]
