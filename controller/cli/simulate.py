@@ -18,6 +18,7 @@ from ...agent.errors import InputError
 from ..display import print_json, warn
 from ..names import split_list
 from ..placement import place
+from ..placement.network import check_known
 from ..simulation.exchanges import PATIENCE_SECONDS
 from ..simulation.forecast import Forecast, check_service, forecast
 from ..simulation.network import MEDIAN_MBPS, SENSE_METRES, Network
@@ -52,7 +53,7 @@ class _Amount(click.FloatRange):
 @threshold_option
 @click.option("--place", "chosen", metavar="A,B,C", help="These cores, not the planner's.")
 @click.option("--metric", type=click.Choice(["rate", "hop"]), default="rate")
-@click.option("--without", default="", metavar="TYPE", help="Leave out links such as vpn.")
+@click.option("--without", metavar="TYPE", help="Leave out links such as vpn.")
 @click.option("--component", metavar="ROUTER", help="Its part of the map, not the largest.")
 @click.option("--encoding", metavar="NAME", help="Of a file that is not Unicode, such as cp1250.")
 @radio_options
@@ -100,7 +101,8 @@ def simulate(
         paper_only = param.name in ("out", "seeds", "real")
         if given and param.name not in ("paper", "as_json") and paper_only != paper:
             verb = "does not go with" if paper else "needs"
-            raise InputError(f"{param.get_error_hint(ctx)} {verb} --paper")
+            what = "a FILE" if param.name == "file" else param.get_error_hint(ctx)
+            raise InputError(f"{what} {verb} --paper")
     if paper:
         _rerun_paper(out, seeds, real, as_json)
     else:
@@ -115,6 +117,7 @@ def _rerun_paper(folder: Path, seeds: int, real: bool, as_json: bool) -> None:
         TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}") from None
+    click.echo(f"Rerunning section 5 of the paper with {seeds} seeds.", err=True)
     first = list(scenarios(1))
     later = (each for seed in range(2, seeds + 1) for each in scenarios(seed))
     steps = _track(chain(first, later), seeds * len(first))
@@ -133,7 +136,7 @@ def _forecast_mesh(
     threshold: int | None,
     chosen: str | None,
     metric: str,
-    without: str,
+    without: str | None,
     component: str | None,
     encoding: str | None,
     radio: dict[str, Any],
@@ -148,13 +151,15 @@ def _forecast_mesh(
     cores, threshold = service_size(len(names) or cores, threshold)
     check_service(cores, threshold)
     if file:
-        model = RadioModel(**radio) if radio else None
-        graph = read_topology(file, without=split_list(without), radio=model, encoding=encoding)
+        model, kinds = RadioModel(**radio) if radio else None, split_list(without or "")
+        graph = read_topology(file, without=kinds, radio=model, encoding=encoding)
     elif without or encoding:
         raise InputError("--without and --encoding need a FILE")
     else:
         graph = random_mesh(40, trial["seed"], radio=replace(RANDOM_RADIO, **radio))
     warn(graph.graph["warnings"])
+    for name in names:
+        check_known(graph, name, "place a core on")
     if not names:
         with search_progress("hops" if hops else graph.graph["unit"]) as progress:
             plan = place(graph, cores, threshold, hops=hops, component=component, progress=progress)
@@ -162,6 +167,8 @@ def _forecast_mesh(
     network = Network(
         graph, around=component or names[0], hops=hops, sense_metres=sense, median_mbps=median_rate
     )
+    if network.rates_known and median_rate != MEDIAN_MBPS:
+        warn(["--median-rate has no effect, since the map has rates"])
     found = forecast(network, names, threshold, track=_track, **trial)
 
     left_out = sorted(each for each in graph if each not in network)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -37,7 +38,7 @@ def draw(folder: Path, summaries: Summaries, tried: Iterable[Scenario]) -> Itera
 
 def _panels(rows: int, height: float, **sharing: Any) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(9, height), layout="constrained")
-    figure.subplots(rows, 2, **sharing)
+    figure.subplots(rows, 2, gridspec_kw={"hspace": 0.08}, **sharing)
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     return figure, figure.axes
@@ -93,6 +94,10 @@ def _against_load(summaries: Summaries, field: str, title: str) -> Figure:
         axes.yaxis.set_major_formatter("{x:g}")
         axes.grid(axis="y", alpha=0.3)
         axes.set_xticks(sorted({case.load_mbps for case in cases}))
+    for axes in panels:  # With few seeds a bar reaches 0, which a logarithmic axis cannot show.
+        row = axes.get_shared_y_axes().get_siblings(axes)
+        least = min(np.min(line.get_ydata()) for each in row for line in each.lines)
+        axes.set_ylim(bottom=0.8 * least)
     _legend(figure)
     return figure
 
@@ -106,7 +111,7 @@ def _maps(scenario: Scenario) -> Figure:
         fills = ["black" if name in placement.cores else "white" for name in network.names]
         xs, ys = zip(*at.values(), strict=True)
         axes.scatter(xs, ys, c=fills, edgecolors="black")
-        axes.set(title=f"cores placed by {title}", xlabel="metres", aspect="equal")
+        axes.set(title=f"cores (filled) placed by {title}", xlabel="metres", aspect="equal")
     return figure
 
 

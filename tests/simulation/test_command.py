@@ -26,6 +26,10 @@ def test_it_reports_the_delay_and_what_it_assumed(links):
     assert "4 routers have no position" in text
 
 
+def test_a_median_rate_beside_real_rates_is_warned_of(links):
+    assert "no effect" in simulate(links, "--cores", "1", "--median-rate", "5").stderr
+
+
 def test_a_seed_repeats_exactly(links):
     first, again, other = (
         simulate(links, "--place", "c", "--load", 2, "--rounds", 2, "--seed", seed, "--json").stdout
@@ -81,9 +85,9 @@ def test_real_maps(name):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("--place c,nobody", "'nobody' is not a router"),
+        ("--place c,nobody", "'nobody': there is no such router"),
         ("--place c,x", "'x' is not a router in the same part of the map"),
-        ("--place nobody", "'nobody' is not a router of this map"),
+        ("--place c --component nobody", "'nobody' is not a router of this map"),
         ("--place c,c", "'c' is named twice"),
         ("--place ,", "names 0 routers"),
         ("--place c,d --cores 3", "names 2 routers, not 3"),
@@ -94,7 +98,7 @@ def test_real_maps(name):
         ("--load -1", "not in the range"),
         ("--cores 1 --load 1 --ideal", "no effect on an ideal channel"),
         ("--seeds 3", "'--seeds' needs --paper"),
-        ("--paper", "does not go with --paper"),
+        ("--paper", "a FILE does not go with --paper"),
     ],
 )
 def test_bad_usage_names_its_cause(links, words, message):
