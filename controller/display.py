@@ -29,7 +29,7 @@ def describe_change(change: "Change", grace: float) -> str:
     lines = [describe_plan(change.plan)] if change.plan else []
     groups = {
         "Revoked": set(change.revoke),
-        "Cores that stay": today & cores,
+        "Cores that stay": today & cores - set(change.revoke),
         "New cores": cores - today if today else set(),
         "Cores that leave": today - cores,
     }

@@ -14,6 +14,9 @@ from .errors import Reason, Refused
 from .manifest import Manifest, Slot
 from .messages import Answer, Ask, Plea, Secret, Secrets
 
+# A clock that is not settled may stand still, so we credit it with no more since its answer.
+UNSETTLED_SECONDS = 5.0
+
 
 def greeting(identity: Identity, manifest_version: int) -> bytes:
     """A plea for no secret."""
@@ -77,7 +80,8 @@ class Round:
         leads = []
         for time, settled, arrived in self.times.values():
             if settled or not settled_only:
-                least = time + (now - arrived) - own_time
+                age = now - arrived
+                least = time + (age if settled else min(age, UNSETTLED_SECONDS)) - own_time
                 most = least + (arrived - self.started)
                 leads.append(min(max(0.0, least), most))
         return leads

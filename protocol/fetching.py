@@ -2,12 +2,12 @@
 
 A request goes to all cores, for the sessions that the router lacks or else for the time alone. If
 it ends with a session still missing or no quorum heard, a plea goes to the neighbours and the
-cores that answered, and the two are repeated until all is well. A core that has just booted pleads
-once even so: the cores may all have been off, and have lost time or sessions that its neighbours
-kept.
+cores, and the two are repeated until all is well. A core that has just booted pleads once even
+so: the cores may all have been off, and have lost time or sessions that its neighbours kept.
 
-Answers that come after their round has ended still count. Cores with a backlog answer everyone
-late, and would never work it off if each router threw that away and asked again.
+Cores with a backlog answer everyone late, and would never work it off if each router threw that
+away and asked again. So a late answer still gives its session, and the next round waits longer.
+Only a whole round can show a quorum or settle the clock, since the first to answer may be wrong.
 """
 
 import math
@@ -28,9 +28,10 @@ from .stored import HeldSession
 
 # Each wait is a share of the schedule's lead, within these bounds in seconds.
 ROUND_SECONDS = (0.75, 5.0)
+SLOW_ROUND_SECONDS = (0.75, 60.0)
 RETRY_SECONDS = (0.25, 5.0)
 CHECK_SECONDS = (1.0, 300.0)
-# On the default schedule, those of the last four minutes.
+# On the default schedule, those of the last four minutes at least.
 OVERDUE_ROUNDS = 32
 
 
@@ -56,6 +57,8 @@ class Fetcher:
         self._manifest: Manifest | None = None
         self._round: Round | None = None
         self._overdue: deque[Round] = deque(maxlen=OVERDUE_ROUNDS)
+        # The longest that an answer took, of those that came since the last request went out.
+        self._slowest = 0.0
         # Where in the first half of the lead this router fetches, so that not all ask at once.
         self._jitter = random.uniform(0.1, 0.5)
         self._settling = False
@@ -94,10 +97,10 @@ class Fetcher:
                 self._take_partial(round_, index, secret, now)
         else:
             raise Refused(Reason.UNEXPECTED)
+        self._slowest = max(self._slowest, now - round_.started)
         if not self._rotation.settled and len(round_.times) > 1:
             self._rotation.catch_up(self._leads(round_, now, settled_only=False), now)
-        late = round_ is not self._round
-        if self._has_served(round_, now) if late else not round_.waiting:
+        if round_ is self._round and not round_.waiting:
             self._finish(round_, now)
 
     def _start(
@@ -112,7 +115,10 @@ class Fetcher:
         wanted = self._wanted(manifest, now) if kind is Request else None
         names = [peer.name for peer in peers]
         self._round = Round(self._identity, kind, manifest, wanted, names, now)
-        self.wake_at = now + _wait(manifest, 1 / 4, ROUND_SECONDS)
+        patience = min(2 * self._slowest, _wait(manifest, 1 / 4, SLOW_ROUND_SECONDS))
+        self.wake_at = now + max(patience, _wait(manifest, 1 / 4, ROUND_SECONDS))
+        if kind is Request:
+            self._slowest = 0.0
         for peer in peers:
             if peer.name not in spared:
                 self._emit(Send(peer, self._round.payload))
@@ -167,14 +173,10 @@ class Fetcher:
     def _leads(self, round_: Round, now: float, *, settled_only: bool) -> list[float]:
         return round_.leads(self._rotation.time(now), now, settled_only=settled_only)
 
-    def _has_failed(self, request: Round, now: float) -> bool:
-        due = self._until_fetch(request.manifest, now) <= 0
-        return due and request.ask.wanted != () and not request.succeeded
-
-    def _has_served(self, round_: Round, now: float) -> bool:
-        """Whether it is a request that a quorum has answered, with all that was needed."""
-        quorum = isinstance(round_.ask, Request) and round_.signers >= round_.manifest.threshold
-        return quorum and not self._has_failed(round_, now)
+    def _unheard(self, request: Round) -> set[str]:
+        """Cores that are dead or have enough to do, and so are spared a plea."""
+        heard = (each.times for each in self._overdue)
+        return set() if self.quorum else request.waiting.difference(*heard)
 
     def _finish(self, round_: Round, now: float) -> None:
         manifest, rotation, self._round = round_.manifest, self._rotation, None
@@ -190,20 +192,20 @@ class Fetcher:
         self.quorum = round_.signers >= manifest.threshold
         if self.quorum and was_settled:
             rotation.correct(self._leads(round_, now, settled_only=True), manifest.threshold, now)
-        self._settling = self._has_served(round_, now)
+        until_fetch = self._until_fetch(manifest, now)
+        failed = round_.ask.wanted != () and not round_.succeeded and until_fetch <= 0
+        self._settling = self.quorum and not failed
         if self._settling:
             self._overdue.clear()
         if self._identity.name not in manifest.core_names:
             rotation.settled = was_settled or self._settling
-        if self._has_failed(round_, now):
+        if failed:
             self._emit(Exchanged("no_quorum", now - round_.started))
         # A router between generations may lack a last session of the old one, which only a
         # handover can bring.
         in_use = rotation.position.generation if rotation.position else 0
         between = in_use < manifest.generation.number and len(manifest.generations) > 1
         if between or not (self._settling and rotation.settled):
-            spared = set() if self.quorum else round_.waiting  # dead, or with enough to do
-            self._start(Plea, manifest, self._contacts(), now, spared)
+            self._start(Plea, manifest, self._contacts(), now, self._unheard(round_))
         else:
-            until_fetch = max(0.0, self._until_fetch(manifest, now))
-            self.wake_at = now + min(until_fetch, check_seconds(manifest))
+            self.wake_at = now + min(max(0.0, until_fetch), check_seconds(manifest))

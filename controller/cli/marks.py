@@ -13,7 +13,7 @@ from .options import Seconds, json_option
 
 def _warn_of_conflict(office: Office) -> None:
     if why := inventory.conflict(office):
-        warn([f"as things stand, no core of today's service could be replaced: {why}"])
+        warn([f"today's service could not be placed, so `apply` would fail: {why}"])
 
 
 @click.command()

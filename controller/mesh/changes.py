@@ -54,10 +54,10 @@ class Change:
 
     @property
     def unheard_quorum(self) -> list[str]:
-        """The silent cores, if they are enough to run a service beyond a broken link."""
+        """The cores that were not heard, if enough to run a service beyond a broken link."""
         if (signed := self.survey.manifest) is None:
             return []
-        silent = sorted(self.survey.silent.keys() & signed.body.core_names)
+        silent = sorted(set(signed.body.core_names) - set(self.survey.reports))
         return silent if len(silent) >= signed.body.threshold else []
 
 

@@ -2,7 +2,6 @@
 
 import pytest
 
-from meshkey.crypto import bls
 from meshkey.protocol import events
 from support.virtual import Disk, keyed_mesh
 
@@ -34,16 +33,21 @@ def asked(mesh):
 
 
 @pytest.mark.parametrize("lag", [6, 12, 40])
-def test_answers_that_all_come_late_give_the_session_and_end_the_asking(lag):
+def test_answers_that_all_come_late_give_the_key(lag):
     mesh = keyed_mesh()
     router = newcomer(mesh)
     run_slowly(mesh, router, lag, until=21 + lag)
     status = router.status(mesh.now)
-    assert (status.newest, status.quorum, status.settled) == ((1, 1), True, True)
-    assert status.latency == lag
-    mesh.events["g"].clear()
-    run_slowly(mesh, router, lag, until=mesh.now + 15)
-    assert asked(mesh).isdisjoint("abcde")
+    assert (status.newest, status.latency, status.quorum) == ((1, 1), lag, False)
+    assert mesh.now - lag - 1 <= status.time <= mesh.now
+
+
+def test_the_next_request_waits_longer_and_finds_the_quorum():
+    mesh = keyed_mesh()
+    router = newcomer(mesh)
+    run_slowly(mesh, router, 7, until=45)
+    status = router.status(mesh.now)
+    assert (status.quorum, status.settled, status.cores_reachable) == (True, True, 5)
 
 
 def test_silent_cores_are_spared_the_plea():
@@ -61,15 +65,6 @@ def test_a_late_handover_counts_but_is_no_quorum():
     run_slowly(mesh, router, 12, until=45, answering="f")
     status = router.status(mesh.now)
     assert (status.newest, status.quorum) == ((1, 1), False)
-
-
-def test_a_late_quorum_with_a_wrong_partial_in_it_does_not_end_the_asking():
-    mesh = keyed_mesh()
-    mesh.routers["a"]._shares.partial = lambda slot: bls.sign(7, b"something else")
-    router = newcomer(mesh)
-    run_slowly(mesh, router, 12, until=33, answering="abc")
-    status = router.status(mesh.now)
-    assert (status.newest, status.settled, status.bad_cores) == (None, False, ("a",))
 
 
 def test_an_unanswered_request_is_forgotten_in_the_end():
