@@ -92,7 +92,7 @@ class Story:
         return names
 
     def bad_air(self):
-        self._for_a_while(self.world, loss=0.2, repeats=0.2, most_delay=1.5)
+        self._for_a_while(self.world, loss=0.2, repeats=0.2, most_delay=self.rng.choice([1.5, 12]))
 
     def full_disk(self):
         name = self._someone()
