@@ -19,6 +19,8 @@ from .messages import Introduction
 from .stored import NeighboursRecord, Records
 
 SECONDS_WITHOUT_MANIFEST = 3.0
+# At boot the request for a key goes first, and does not wait for a greeting to be signed.
+FIRST_SECONDS = 0.1
 
 
 class Gossip:
@@ -36,7 +38,7 @@ class Gossip:
         self._manifest: SignedManifest | None = None
         self._stored, self._turn = True, 0
         self.greeting_id = b""
-        self.wake_at = now
+        self.wake_at = now + FIRST_SECONDS
 
     def follow(self, manifest: SignedManifest) -> None:
         self._manifest = manifest
