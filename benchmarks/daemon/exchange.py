@@ -65,7 +65,7 @@ async def _threshold_service(mesh: LoopbackMesh) -> dict[str, float]:
     await _exchanges(guest, 20)
     warm_bytes = (ip_bytes() - before) / 20
     request, answer = guest.sizes
-    healthy, frozen, bare, crypto = [], [], [], []
+    healthy, frozen, bare, crypto, paused = [], [], [], [], []
     async with contextlib.AsyncExitStack() as stack:
         echoes = [Peer(f"echo{at}", core.host, core.port) for at, core in enumerate(cores)]
         pids = [stack.enter_context(echo(issue(mesh, e.name), e.port, answer)) for e in echoes]
@@ -74,6 +74,7 @@ async def _threshold_service(mesh: LoopbackMesh) -> dict[str, float]:
                 healthy += await _exchanges(guest, EXCHANGES_A_TURN)
                 bare += [await asker.ask(3) for _ in range(EXCHANGES_A_TURN)]
                 crypto.append(crypto_seconds(3))
+                paused.append(sum(crypto_seconds(3, PAUSE_SECONDS)))
                 async with _frozen(mesh, [core.name for core in cores[:2]]):
                     frozen += await _exchanges(guest, EXCHANGES_A_TURN)
         await guest.dialer.close()
@@ -82,6 +83,7 @@ async def _threshold_service(mesh: LoopbackMesh) -> dict[str, float]:
     floor = median(bare) + asking + answering
     return rates | {
         "latency_over_floor": median(healthy) / floor,
+        "latency_over_paused_floor": median(healthy) / (median(bare) + median(paused)),
         "dead_core_slowdown": median(frozen) / median(healthy),
         "latency_ms": 1000 * median(healthy),
         "floor_mqtt_ms": 1000 * median(bare),

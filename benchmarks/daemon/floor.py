@@ -51,8 +51,11 @@ def echo(folder: Path, port: int, size: int) -> Iterator[int]:
         process.join()
 
 
-def crypto_seconds(threshold: int) -> tuple[float, float]:
-    """The asker's calls, and one core's. Cores work side by side, so one counts."""
+def crypto_seconds(threshold: int, pause: float = 0.0) -> tuple[float, float]:
+    """The asker's calls, and one core's. Cores work side by side, so one counts.
+
+    They run back to back, or else each after a `pause`, in which the processor's caches go cold.
+    """
     me, message, recipient = Authority.create().new_router("a"), bytes(100), sealing.Recipient()
     subject, signature = Subject("a", me.public_key), me.sign("m", message)
     box, key = sealing.seal(recipient.public_key, bytes(55), b""), bls.public_key(7)
@@ -72,12 +75,14 @@ def crypto_seconds(threshold: int) -> tuple[float, float]:
         sealing.seal(recipient.public_key, bytes(55), b"")
         me.sign("m", message)
 
-    return _median_seconds(asker), _median_seconds(core)
+    return _median_seconds(asker, pause), _median_seconds(core, pause)
 
 
-def _median_seconds(work: Callable[[], None]) -> float:
+def _median_seconds(work: Callable[[], None], pause: float) -> float:
     times = []
-    for _ in range(100):
+    for _ in range(20 if pause else 100):
+        if pause:
+            time.sleep(pause)
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)
