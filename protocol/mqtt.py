@@ -18,10 +18,14 @@ import aiomqtt
 
 from .manifest import Peer
 from .mqtt_client import Client
-from .mqtt_socket import connect
+from .mqtt_socket import dial, secure
 
 KEEPALIVE_SECONDS = 30
 BACKOFF_SECONDS = (0.1, 5.0)
+# A broker that takes a connection and leaves it waiting this long has too many callers. If they all
+# came back at once, no handshake would ever end, so each stays away for a random, growing time.
+STALL_SECONDS = 10.0
+MOST_SECONDS_AWAY = 240.0
 IDLE_SECONDS = 900.0
 # What has waited this long for a broker that was away, or behind this many others, is of no use.
 # The wait for a slow handshake does not count: that broker is there, and busy.
@@ -56,6 +60,8 @@ class Connection:
         tls: ssl.SSLContext,
         topics: Sequence[str],
         on_message: Callable[[str, bytes], None],
+        *,
+        gives_way: bool = True,
     ) -> None:
         self._name, self._address, self._tls = name, address, tls
         self._topics, self._on_message = topics, on_message
@@ -64,6 +70,8 @@ class Connection:
         self._loop = asyncio.get_running_loop()
         self._wanted = asyncio.Event()
         self._closed = False
+        self._gives_way, self._stalled_for = gives_way, 0.0
+        self._waiting_since: float | None = None
         self.used_at = self._loop.time()
         self.problem: str | None = None
         self.task = asyncio.create_task(self._run())
@@ -93,6 +101,7 @@ class Connection:
                 self.problem = problem
             if self._closed:
                 return
+            await self._give_way()
             self._wanted.clear()
             await asyncio.sleep(BACKOFF_SECONDS[0])
             with contextlib.suppress(TimeoutError):
@@ -100,9 +109,18 @@ class Connection:
                     await self._wanted.wait()
             pause = min(2 * pause, BACKOFF_SECONDS[1])
 
+    async def _give_way(self) -> None:
+        since, self._waiting_since = self._waiting_since, None
+        waited = 0.0 if since is None else self._loop.time() - since
+        if self._gives_way and waited >= STALL_SECONDS:
+            self._stalled_for += waited
+            await asyncio.sleep(random.uniform(0, min(2 * self._stalled_for, MOST_SECONDS_AWAY)))
+
     async def _session(self) -> None:
         dialled = self._loop.time()
-        client = Client(await connect(*self._address, self._tls), self._name, KEEPALIVE_SECONDS)
+        tcp = await dial(*self._address)
+        self._waiting_since = self._loop.time()
+        client = Client(await secure(tcp, self._tls), self._name, KEEPALIVE_SECONDS)
         try:
             await client.open(self._topics, self._on_message)
             while self._outbox:
@@ -110,6 +128,7 @@ class Connection:
                 if dialled - queued < OUTBOX_SECONDS:
                     client.post(topic, payload)
             self._client, self.problem = client, None
+            self._waiting_since, self._stalled_for = None, 0.0
             await client.until_lost()
         finally:
             self._client = None
@@ -136,7 +155,7 @@ class Dialer:
                 inbox.publish(f"meshkey/from/{self._name}/{origin}", reply)
 
         topics = [f"meshkey/to/{self._name}/+", f"meshkey/from/+/{self._name}"]
-        inbox = Connection(self._name, home, self._tls, topics, on_message)
+        inbox = Connection(self._name, home, self._tls, topics, on_message, gives_way=False)
         self._home, self._connections[home] = home, inbox
         return inbox
 

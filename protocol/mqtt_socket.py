@@ -30,12 +30,22 @@ def tls_context(
     return context
 
 
-async def connect(host: str, port: int, tls: ssl.SSLContext) -> ssl.SSLSocket:
+async def dial(host: str, port: int) -> socket.socket:
     *others, last = await _resolve(host, port)
     for each in others:
         with contextlib.suppress(OSError):
-            return await _connect(each[0], each[4], tls)
-    return await _connect(last[0], last[4], tls)
+            return await _dial(each[0], each[4])
+    return await _dial(last[0], last[4])
+
+
+async def secure(tcp: socket.socket, tls: ssl.SSLContext) -> ssl.SSLSocket:
+    """Takes `tcp` over, and closes it on failure."""
+    with tcp, contextlib.ExitStack() as failing:
+        wrapped = failing.enter_context(tls.wrap_socket(tcp, do_handshake_on_connect=False))
+        async with asyncio.timeout(HANDSHAKE_SECONDS):
+            await _shake_hands(wrapped)
+        failing.pop_all()
+    return wrapped
 
 
 async def _resolve(host: str, port: int) -> list[Any]:
@@ -55,7 +65,7 @@ async def _resolve(host: str, port: int) -> list[Any]:
     return await asyncio.wrap_future(found)
 
 
-async def _connect(family: int, address: Any, tls: ssl.SSLContext) -> ssl.SSLSocket:
+async def _dial(family: int, address: Any) -> socket.socket:
     with contextlib.ExitStack() as failing:
         tcp = failing.enter_context(socket.socket(family))
         tcp.setblocking(False)
@@ -67,25 +77,22 @@ async def _connect(family: int, address: Any, tls: ssl.SSLContext) -> ssl.SSLSoc
             tcp.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, TRAFFIC_CLASS)
         async with asyncio.timeout(CONNECT_SECONDS):
             await asyncio.get_running_loop().sock_connect(tcp, address)
-        secure = failing.enter_context(tls.wrap_socket(tcp, do_handshake_on_connect=False))
-        async with asyncio.timeout(HANDSHAKE_SECONDS):
-            await _shake_hands(secure)
         failing.pop_all()
-    return secure
+    return tcp
 
 
-async def _shake_hands(secure: ssl.SSLSocket) -> None:
+async def _shake_hands(wrapped: ssl.SSLSocket) -> None:
     loop = asyncio.get_running_loop()
     while True:
         try:
-            return secure.do_handshake()
+            return wrapped.do_handshake()
         except ssl.SSLWantReadError:
             watch, unwatch = loop.add_reader, loop.remove_reader
         except ssl.SSLWantWriteError:
             watch, unwatch = loop.add_writer, loop.remove_writer
         ready = asyncio.Event()
-        watch(secure.fileno(), ready.set)
+        watch(wrapped.fileno(), ready.set)
         try:
             await ready.wait()
         finally:
-            unwatch(secure.fileno())
+            unwatch(wrapped.fileno())

@@ -12,14 +12,14 @@ from meshkey.agent.config import load_tls
 from meshkey.crypto import bls, sealing
 from meshkey.crypto.identity import Authority, Subject
 from meshkey.protocol.mqtt_client import Client
-from meshkey.protocol.mqtt_socket import connect
+from meshkey.protocol.mqtt_socket import dial, secure
 
 
 @contextlib.asynccontextmanager
 async def bare_client(
     folder: Path, port: int, topic: str, on_message: Callable[[str, bytes], object]
 ) -> AsyncIterator[Client]:
-    client = Client(await connect("127.0.0.1", port, load_tls(folder)), folder.name, 60)
+    client = Client(await secure(await dial("127.0.0.1", port), load_tls(folder)), folder.name, 60)
     try:
         await client.open([topic], on_message)
         yield client

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from meshkey.controller.demo.loopback import LoopbackMesh
 from meshkey.protocol.mqtt_client import Client
-from meshkey.protocol.mqtt_socket import connect
+from meshkey.protocol.mqtt_socket import dial, secure
 
 from .rig import Guest, cpu_seconds, issue, resident_mb, running_mesh
 
@@ -82,7 +82,7 @@ async def _only_connect(guest: Guest) -> list[Client]:
     async def reach(host: str, port: int) -> Client:
         while True:
             with contextlib.suppress(OSError):
-                client = Client(await connect(host, port, guest.tls), name, 60)
+                client = Client(await secure(await dial(host, port), guest.tls), name, 60)
                 await client.open([f"meshkey/from/+/{name}"], print)
                 return client
 

@@ -14,8 +14,8 @@ import pytest
 
 from meshkey.controller.demo.tour import expect_agreement
 from meshkey.controller.mesh.office import Office
-from meshkey.protocol import mqtt
-from meshkey.protocol.manifest import Peer
+from meshkey.protocol import mqtt, mqtt_socket
+from meshkey.protocol.manifest import Peer, Schedule
 from support.live import BIN, apply, eventually, metric, operate, run, status, stored
 
 DIES_BEFORE = """
@@ -133,6 +133,36 @@ def test_a_half_open_connection_is_given_up_and_made_again(start_mesh, monkeypat
 
     asyncio.run(main())
     assert len(flows) >= 2
+
+
+@pytest.mark.parametrize(("own", "stays_away"), [(False, [1, 2]), (True, [])])
+def test_callers_give_way_at_a_broker_that_stalls_but_its_own_router_does_not(
+    tmp_path, monkeypatch, own, stays_away
+):
+    monkeypatch.setattr(mqtt_socket, "HANDSHAKE_SECONDS", 0.5)
+    monkeypatch.setattr(mqtt, "STALL_SECONDS", 0.4)
+    drawn = []
+    monkeypatch.setattr(
+        mqtt.random, "uniform", lambda least, most: drawn.append((least, most)) or 0
+    )
+    office = Office.create(tmp_path, Schedule(2, 2), b"password")
+    operator = office.authority.operator()
+
+    async def main():
+        callers = asyncio.Queue()
+        mute = await asyncio.start_server(lambda *ends: callers.put_nowait(ends), "127.0.0.1", 0)
+        address, held = mute.sockets[0].getsockname(), []
+        dialer = mqtt.Dialer(operator.name, office.tls(operator), lambda *_: None)
+        if own:
+            dialer.open_inbox(address, lambda *_: None)
+        dialer.send(Peer("core", *address), b"request")
+        while len(held) < 3:
+            held.append(await callers.get())
+        await dialer.close()
+
+    asyncio.run(main())
+    longest = [most for least, most in drawn if least == 0][:2]
+    assert all(most >= 0.99 * wanted for most, wanted in zip(longest, stays_away, strict=True))
 
 
 def test_watch_replaces_a_core_that_stays_dead(small_mesh):
