@@ -88,6 +88,7 @@ class Link:
         membership = Membership(
             site.identity, site.root, device.address, self._keys, found, clock.now()
         )
+        problem = None
         while True:
             self._stirred.clear()
             if clock.now() >= membership.round_at:
@@ -97,12 +98,13 @@ class Link:
                     raise BackendError(f"something else has changed the keys of {name}")
                 membership.begin_round(found, clock.now())
                 self._metrics.count_drops(drops)
-                site.note(await device.problem())
+                problem = await device.problem()
             for address, frame in _receive(wire):
                 membership.hear(address, frame, clock.now())
             membership.tick(clock.now())
             await self._act(membership, device, wire)
             self._show({each.name for each in membership.proven(clock.now())})
+            site.note(problem)  # not sooner, or a lasting fault would be cleared at each try
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(membership.wake_at - clock.now()):
                     await self._stirred.wait()
