@@ -28,12 +28,12 @@ def mark(office: Office, names: tuple[str, ...], **changes: bool | str) -> None:
 
 def conflict(office: Office) -> str | None:
     """Why the marks and limits would stop today's service from being placed, however linked."""
+    if office.manifest is None:
+        return None
     import networkx as nx
 
     from ..placement import place
 
-    if office.manifest is None:
-        return None
     service, limits = office.manifest.body, office.state.limits
     graph = nx.star_graph([peer.name for peer in office.peers])
     nx.set_node_attributes(graph, {name: marks(office.state.routers[name]) for name in graph})
