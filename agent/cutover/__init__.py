@@ -1,0 +1,1 @@
+"""Moving this router's links onto the key and back."""

@@ -1,0 +1,1 @@
+"""`meshkey adopt`: reaching routers over ssh, to install, enrol and stage them."""
