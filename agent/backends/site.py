@@ -33,6 +33,8 @@ class Site:
     note: Callable[[str | None], None]
     """Reports this back end's problem to the log and to `meshkey status`; None clears it."""
     standing: Standing = field(default_factory=Standing)
+    proven: frozenset[str] = frozenset()
+    """The MAC addresses, as in 02:00:00:00:01:00, of the neighbours that macsec has proven."""
     _changed: asyncio.Event = field(default_factory=asyncio.Event)
 
     def update(self, standing: Standing) -> None:

@@ -31,6 +31,7 @@ class MacsecBackend(Table, frozen=True, tag="macsec"):
         return Relay(serve=(self.interface,), ask=(self.interface,))
 
     async def run(self, site: Site) -> None:
+        """May be cancelled, and called again later. The device and its keys stay in the kernel."""
         netlink.load_on_demand()
         from .link import Link
 

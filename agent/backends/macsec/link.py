@@ -27,6 +27,13 @@ FRAMES_AT_ONCE = 32
 log = logging.getLogger(__name__)
 
 
+class _AddressedMembership(Membership):
+    def names_by_address(self, now: float) -> dict[str, str]:
+        """The proven neighbours."""
+        present = self._present(now).items()
+        return {address.hex(":"): each.subject.name for address, each in present if each.subject}
+
+
 class Link:
     def __init__(self, settings: MacsecBackend, site: Site) -> None:
         self._settings, self._site = settings, site
@@ -37,13 +44,18 @@ class Link:
 
     async def run(self) -> None:
         # The keys in the kernel are judged by the ring, so not before there is one.
-        await self._site.changed()
+        if self._site.standing.ring.current is None:
+            await self._site.changed()
         self._follow()
-        async with asyncio.TaskGroup() as group:
-            group.create_task(self._keep_serving())
-            while True:
-                await self._site.changed()
-                self._follow()
+        try:
+            async with asyncio.TaskGroup() as group:
+                group.create_task(self._keep_serving())
+                while True:
+                    await self._site.changed()
+                    self._follow()
+        finally:
+            self._show({})
+            self._site.note(None)
 
     def _follow(self) -> None:
         standing, now = self._site.standing, clock.now()
@@ -64,7 +76,7 @@ class Link:
             except Exception:
                 log.exception("a bug in meshkeyd: %s is taken up anew", self._settings.interface)
                 self._site.note("it failed, and the log says how")
-            self._show(set())
+            self._show({})
             await asyncio.sleep(RETRY_SECONDS)
 
     @contextlib.contextmanager
@@ -85,7 +97,7 @@ class Link:
     async def _serve(self, device: Device, wire: socket.socket) -> None:
         site = self._site
         found, _ = await device.read()
-        membership = Membership(
+        membership = _AddressedMembership(
             site.identity, site.root, device.address, self._keys, found, clock.now()
         )
         problem = None
@@ -103,7 +115,7 @@ class Link:
                 membership.hear(address, frame, clock.now())
             membership.tick(clock.now())
             await self._act(membership, device, wire)
-            self._show({each.name for each in membership.proven(clock.now())})
+            self._show(membership.names_by_address(clock.now()))
             site.note(problem)  # not sooner, or a lasting fault would be cleared at each try
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(membership.wake_at - clock.now()):
@@ -122,8 +134,9 @@ class Link:
                 log.warning("%s: changed keys before every neighbour was ready", interface)
             self._metrics.count(event)
 
-    def _show(self, names: set[str]) -> None:
-        if names != self._names:
+    def _show(self, proven: dict[str, str]) -> None:
+        self._site.proven = frozenset(proven)
+        if (names := set(proven.values())) != self._names:
             self._names = names
             self._metrics.neighbours.set(len(names))
             listed = ", ".join(sorted(names)) or "none"
