@@ -181,6 +181,45 @@ def test_it_mends_whatever_happens_to_the_interfaces():
     asyncio.run(story())
 
 
+def test_it_can_be_cancelled_at_any_moment_and_run_again_on_the_same_site():
+    authority, registry = Authority.create(), CollectorRegistry()
+    left, right = (
+        Site(authority.new_router(name), authority.root, None, registry, lambda _: None)
+        for name in ("left", "right")
+    )
+    neighbour = {json.loads(ip("-json link show right"))[0]["address"]}
+
+    def open_files():
+        return len(list(Path("/proc/self/fd").iterdir()))
+
+    async def stop(task):
+        task.cancel()
+        await asyncio.wait([task], timeout=30)
+        assert task.cancelled()
+        await asyncio.sleep(0.1)  # asyncio closes a transport's socket a turn later
+
+    async def story():
+        for site in (left, right):
+            site.update(Standing(KeyRing(key(0))))
+        other = asyncio.create_task(MacsecBackend("right").run(right))
+        await until("the other end is up", lambda: "sec-right" in ip("link"))
+        await asyncio.sleep(1)
+        before = open_files()
+        for turns in (None, *range(0, 120, 3), None):
+            task = asyncio.create_task(MacsecBackend("left").run(left))
+            if turns is None:
+                await until("it is proven", lambda: left.proven == neighbour and carries())
+            for _ in range(turns or 0):
+                await asyncio.sleep(0)
+            await stop(task)
+            assert not left.proven and open_files() == before, turns
+        assert registry.get_sample_value("meshkey_macsec_neighbours", {"interface": "left"}) == 0
+        assert carries()
+        await stop(other)
+
+    asyncio.run(story())
+
+
 def test_a_worn_key_is_replaced():
     async def story():
         async with running():
