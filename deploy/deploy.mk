@@ -4,7 +4,8 @@ REVISION ?= 1
 .PHONY: deb openwrt test-deploy test-arm
 
 deb openwrt:
-	$(PYTHON) deploy/build.py $@ --arch $(ARCH) --revision $(REVISION)
+	$(PYTHON) deploy/build.py $@ --arch $(ARCH) --revision $(REVISION) \
+		$(addprefix --python ,$(ROUTER_PYTHON))
 
 # The check_ files are not part of `make test`, since they need root and Debian packages.
 
