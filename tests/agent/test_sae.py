@@ -6,6 +6,7 @@ import random
 import socket
 import tempfile
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -339,8 +340,66 @@ def test_two_radios_get_each_key_and_a_missing_client_is_only_reported(folder, m
         assert registry.get_sample_value("meshkey_sae_joins_total", labels) >= 1
 
 
+async def until(condition):
+    async with asyncio.timeout(30):
+        while not condition():
+            await asyncio.sleep(0.002)
+
+
+@pytest.fixture
+def site(folder):
+    notes = []
+    site = Site(None, None, folder, CollectorRegistry(), notes.append, Standing(KeyRing(OLD)))
+    site.notes = notes
+    return site
+
+
+def test_a_socket_that_appears_is_joined_at_once_but_not_awaited_so_for_ever(
+    folder, mesh, site, monkeypatch
+):
+    monkeypatch.setattr(service, "POLL_SECONDS", 3600)
+
+    async def story(joins):
+        mesh.stop()
+        task = asyncio.create_task(SaeBackend("mesh0", control_dir=folder).run(site))
+        await asyncio.sleep(0.3)
+        mesh.start()
+        await (until(lambda: mesh.joins) if joins else asyncio.sleep(0.3))
+        task.cancel()
+        assert len(mesh.joins) == joins
+
+    asyncio.run(story(joins=1))
+    monkeypatch.setattr(service, "EAGER_SECONDS", 0)
+    site._changed = asyncio.Event()  # for another loop
+    asyncio.run(story(joins=0))
+
+
+@pytest.mark.parametrize("command", ["STATUS", "MESH_GROUP_ADD", "MESH_PEER_ADD"])
+def test_a_run_that_is_cancelled_midway_is_finished_by_the_next(
+    folder, mesh, site, monkeypatch, command
+):
+    monkeypatch.setattr(service, "POLL_SECONDS", 0.01)
+    backend = SaeBackend("mesh0", control_dir=folder, recover_seconds=0.05)
+    mesh.stations, mesh.replies = {A: LINKED, B: UNLINKED}, {command: None}
+
+    async def story():
+        task = asyncio.create_task(backend.run(site))
+        await until(lambda: any(words[0] == command for words in mesh.heard))
+        mesh.replies["SET_NETWORK"], began = None, time.monotonic()
+        task.cancel()
+        await asyncio.wait([task])
+        assert task.cancelled() and time.monotonic() - began < 5 and site.notes[-1] is None
+        mesh.stations, mesh.replies = {A: LINKED}, {}
+        task = asyncio.create_task(backend.run(site))
+        await until(lambda: mesh.joins and mesh.network["no_auto_peer"] == "0")
+        task.cancel()
+
+    asyncio.run(story())
+    assert mesh.joins == [OLD.password]
+
+
 def test_an_interface_has_one_job(tmp_path):
     path = tmp_path / "meshkeyd.toml"
     path.write_text('[[backend]]\ntype = "sae"\ninterface = "wlan0"\nclient = "wlan0"\n')
-    with pytest.raises(InputError, match="must all differ"):
+    with pytest.raises(InputError, match="must differ from `interface`"):
         load_config(path)

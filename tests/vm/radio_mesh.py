@@ -11,10 +11,12 @@
 """
 
 import contextlib
+import functools
 import itertools
 import json
 import os
 import pwd
+import re
 import shutil
 import subprocess
 import sys
@@ -50,6 +52,14 @@ def wait_for(what, condition, seconds=180):
         assert time.monotonic() < deadline, f"waited {seconds} s in vain until {what}"
         time.sleep(0.5)
     return result
+
+
+@functools.cache
+def read_ahead(*programs):
+    """A program that waits for its own code from the host would seem to hang, by the own clock."""
+    for program in map(shutil.which, programs):
+        for file in (program, *re.findall(r"=> (/\S+)", sh("ldd", program))):
+            Path(file).read_bytes()
 
 
 def chain(length):
@@ -216,9 +226,10 @@ class RadioMesh:
         self.office = folder / "office"
         self.office.mkdir()
         Office.create(self.office, schedule, BOOTSTRAP_KEY.encode())
-        self.logs = Path(os.environ.get("VM_RESULTS", "/run"), folder.name)
+        # Not on the host: while a program waits for that, the guest's own clock races ahead.
+        self.logs = Path("/run/logs", folder.name)
         shutil.rmtree(self.logs, ignore_errors=True)
-        self.logs.mkdir()
+        self.logs.mkdir(parents=True)
         sh("useradd", "--system", USER, check=False)
         self.user = pwd.getpwnam(USER)
         for leaf in (folder, Path(__file__), Path(sys.prefix), Path(sys.base_prefix)):
@@ -248,6 +259,8 @@ class RadioMesh:
         for router in self:
             router.cut_power()
             sh("ip", "netns", "delete", router.name)
+        if results := os.environ.get("VM_RESULTS"):
+            shutil.copytree(self.logs, Path(results, self.logs.name), dirs_exist_ok=True)
         crashed = [router for router in self if "Traceback" in self._read(router.log("meshkeyd"))]
         assert not crashed
 

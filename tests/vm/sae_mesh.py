@@ -1,4 +1,4 @@
-"""Routers set up as docs/sae.md says, with the very files of deploy/access."""
+"""Routers set up as docs/sae.md says, with the very files of deploy/access, or as adopted."""
 
 import re
 import signal
@@ -6,12 +6,15 @@ import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
-from vm.radio_mesh import sh
+from vm.radio_mesh import read_ahead, sh
 
 import meshkey.agent.backends.sae.service  # noqa: F401 (imported once, for all forks)
+from meshkey.controller.adoption.cards import parse_channel, read_card, read_channel
+from meshkey.controller.adoption.radio_files import RadioSetup, backend_table, radio_files
 
 ACCESS = Path(__file__).resolve().parents[2] / "deploy/access"
-CONTROL = Path("/run/wpa_supplicant")
+CONTROL, ADOPTED_CONTROL = Path("/run/wpa_supplicant"), Path("/run/meshkey-radio-mesh0")
+PROGRAMS = ("wpa_supplicant", "wpa_cli", "nft", "iw", "ip", "ping")
 PING_SECONDS = 0.1
 MESH_OVERHEAD = 30  # CCMP, mesh control and LLC
 PING_BYTES, LEAST_TCP_BYTES = 84, 40
@@ -33,6 +36,7 @@ control_dir = "control"
 
 def equip(router):
     """Each router sees a folder of its own where the configs put the control sockets."""
+    read_ahead(*PROGRAMS)
     router.enrol()
     CONTROL.mkdir(exist_ok=True)
     (router.folder / "control").mkdir()
@@ -41,8 +45,34 @@ def equip(router):
     router.run("ip", "address", "add", f"{router.address}/24", "dev", "mesh0")
 
 
-def wpa_cli(router, interface, *words):
-    return router.run("wpa_cli", "-p", router.folder / "control", "-i", interface, *words).strip()
+def adopt(router, phy_info, channel, others=(), mesh_id=b"roofs", forwarding=True):
+    """Writes the files for a card that `iw` describes so, and returns the back end's table."""
+    read_ahead(*PROGRAMS)
+    card = read_card(phy_info, others)
+    setups = [RadioSetup("mesh0", mesh_id, parse_channel(channel), "DE", forwarding, card, 1883)]
+    for name, content in radio_files(setups).items():
+        (router.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (router.folder / name).write_bytes(content)
+    (router.folder / "control").mkdir()
+    ADOPTED_CONTROL.mkdir(exist_ok=True)
+    router.programs["wpa_supplicant"] = radio_up(router, "mesh0", "-t")
+    return backend_table(setups, setups[0])
+
+
+def radio_up(router, *words):
+    """The command that runs an adopted router's radio-up."""
+    script = f'mount --bind {router.folder}/control {ADOPTED_CONTROL} && exec sh "$0" "$@"'
+    program = router.folder / "radio/radio-up"
+    return ["ip", "netns", "exec", router.name, "sh", "-c", script, program, *words]
+
+
+def channel_of(router):
+    return read_channel(router.run("iw", "mesh0", "info"))
+
+
+def wpa_cli(router, interface, *words, check=True):
+    control = router.folder / "control"
+    return router.run("wpa_cli", "-p", control, "-i", interface, *words, check=check).strip()
 
 
 def stations(router):

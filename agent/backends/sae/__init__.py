@@ -17,15 +17,17 @@ class SaeBackend(Table, frozen=True, tag="sae"):
     access_point: Interface | None = None
     """The interface on which it relays for stranded neighbours."""
     client: Interface | None = None
-    """The interface by which a stranded router visits its neighbours' access networks."""
+    """The interface by which a stranded router visits its neighbours' access networks.
+
+    On a card with only two interfaces it is the same as `access_point`, and is each in turn.
+    """
     control_dir: Path = Path("/run/wpa_supplicant")
     recover_seconds: Seconds = 8
     visit_seconds: Seconds = 30
 
     def __post_init__(self) -> None:
-        names = [each for each in (self.interface, self.access_point, self.client) if each]
-        if len(set(names)) < len(names):
-            raise ValueError("`interface`, `access_point` and `client` must all differ")
+        if self.interface in (self.access_point, self.client):
+            raise ValueError("`access_point` and `client` must differ from `interface`")
 
     @property
     def relay(self) -> Relay:
@@ -35,6 +37,7 @@ class SaeBackend(Table, frozen=True, tag="sae"):
         )
 
     async def run(self, site: Site) -> None:
+        """May be cancelled at any moment, and called again."""
         from .service import serve
 
         await serve(self, site)

@@ -2,16 +2,20 @@
 
 Only the association is made here: the daemon asks the relay by itself, on whatever link is up.
 A neighbour may be stranded too, so each gets its turn, the strongest first.
+
+On a card with only two interfaces, the client is also this router's access point. It is then at
+home for a while after each visit, or two such routers could look for each other for ever.
 """
 
 import logging
 import math
+import random
 
 from .backbone import Neighbours
 from .control import Supplicant, number
 from .metrics import SaeMetrics
 
-CLIENT_MODE = "0"
+CLIENT_MODE, ACCESS_POINT_MODE = "0", "2"
 # A neighbour that will not peer for this long may be in another half of the mesh, with a quorum and
 # a manifest of its own. Our greetings reach it only through its access network.
 SPLIT_SECONDS = 600.0
@@ -20,7 +24,11 @@ log = logging.getLogger(__name__)
 
 
 class Visitor:
-    def __init__(self, supplicant: Supplicant, visit_seconds: float, metrics: SaeMetrics) -> None:
+    def __init__(
+        self, supplicant: Supplicant, visit_seconds: float, metrics: SaeMetrics, hosts: bool = False
+    ) -> None:
+        """`hosts`: between visits, the same interface is the access point."""
+        self._hosts, self._stay_until = hosts, -math.inf
         self._supplicant, self._visit_seconds, self._metrics = supplicant, visit_seconds, metrics
         self._home = False  # not known at first: an earlier meshkeyd may have left mid-visit
         self._leave_at = -math.inf
@@ -34,7 +42,10 @@ class Visitor:
         # The relay's first answer ends the stranding, and the key may come only with a later one.
         if now < self._leave_at and (needs_help or not neighbours.peered):
             await self._notice_host(now)
-        elif needs_help:
+        elif needs_help and self._hosts and self._leave_at > -math.inf:
+            await self._go_home()
+            self._stay_until = now + self._visit_seconds * random.uniform(0.25, 1)
+        elif needs_help and now >= self._stay_until:
             await self._visit_next(now)
         elif not self._home:
             await self._go_home()
@@ -69,6 +80,9 @@ class Visitor:
         self._leave_at = -math.inf
         network, _ = await self._supplicant.only_network(CLIENT_MODE)
         await self._supplicant.order("DISABLE_NETWORK", network)
+        if self._hosts:
+            network, _ = await self._supplicant.only_network(ACCESS_POINT_MODE)
+            await self._supplicant.order("SELECT_NETWORK", network)
         if self._host:
             log.info("%s: leaving %s", self._supplicant.interface, self._host)
         self._home, self._host = True, None

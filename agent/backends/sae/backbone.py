@@ -40,6 +40,7 @@ class Backbone:
     def __init__(self, supplicant: Supplicant, recover_seconds: float, metrics: SaeMetrics) -> None:
         self._supplicant, self._patience, self._metrics = supplicant, recover_seconds, metrics
         self._starting = False
+        self._peers_by_itself = False  # not known at first: a restart of a handshake may break off
         self._peers: frozenset[str] = frozenset()
         self._awaited: frozenset[str] = frozenset()
         self._stalled: frozenset[str] = frozenset()
@@ -63,6 +64,8 @@ class Backbone:
                 self._alone_waits = ALONE_WAITS[0]
                 await self._join(network, key, "down" if marked else "key", now)
                 return Neighbours()
+        if key and not self._peers_by_itself:
+            await self._let_it_peer(await self._network())
         self._starting &= not up
         await self._look_around(now)
         if key and self._alone_for(now) and self._rejoin_due(now):
@@ -97,7 +100,7 @@ class Backbone:
         self._starting = False
         # In hex, a password needs no quoting.
         await order("SET_NETWORK", network, "sae_password", key.password.encode().hex())
-        await order("SET_NETWORK", network, "no_auto_peer", "0")
+        await self._let_it_peer(network)
         await order("MESH_GROUP_REMOVE", self._supplicant.interface)
         # Only now, so that the mark is never on a mesh that still runs on the old key.
         await order("SET_NETWORK", network, "id_str", f'"{_mark(key)}"')
@@ -136,12 +139,15 @@ class Backbone:
         """Either step may be refused, when the neighbour has just left or is in mid-handshake."""
         supplicant, network = self._supplicant, await self._network()
         await supplicant.ask("MESH_PEER_REMOVE", mac)  # lifts a block, and then only listens
+        self._peers_by_itself = False
         await supplicant.order("SET_NETWORK", network, "no_auto_peer", "1")  # or it would not add
-        try:
-            await supplicant.ask("MESH_PEER_ADD", mac)
-        finally:
-            await supplicant.order("SET_NETWORK", network, "no_auto_peer", "0")
+        await supplicant.ask("MESH_PEER_ADD", mac)
+        await self._let_it_peer(network)
         self._metrics.handshakes.inc()
+
+    async def _let_it_peer(self, network: str) -> None:
+        await self._supplicant.order("SET_NETWORK", network, "no_auto_peer", "0")
+        self._peers_by_itself = True
 
 
 def _mark(key: Key) -> str:

@@ -11,6 +11,10 @@ MAX_REPLY_BYTES = 1 << 16
 MAX_STATIONS = 256  # its own limit on peer links is 255
 
 
+class NotListening(BackendError):
+    """The socket is not there, or not yet ours to use: wpa_supplicant may be starting."""
+
+
 class Supplicant:
     """One interface of wpa_supplicant. An error names a command, and never its arguments."""
 
@@ -32,10 +36,10 @@ class Supplicant:
         except TimeoutError:
             raise self.error(f"wpa_supplicant does not answer {command}") from None
         except (FileNotFoundError, ConnectionRefusedError):
-            raise self.error(f"no wpa_supplicant listens at {self._path}") from None
+            raise self.error(f"no wpa_supplicant listens at {self._path}", NotListening) from None
         except PermissionError:
             raise self.error(
-                f"may not use {self._path}: name meshkeyd's group in ctrl_interface"
+                f"may not use {self._path}: name meshkeyd's group in ctrl_interface", NotListening
             ) from None
         except OSError as error:
             raise self.error(f"{self._path}: {error.strerror or error}") from None
@@ -78,8 +82,8 @@ class Supplicant:
             raise self.error(f"wpa_supplicant needs one network with mode={mode}, not {len(found)}")
         return found[0]
 
-    def error(self, text: str) -> BackendError:
-        return BackendError(f"{self.interface}: {text}")
+    def error(self, text: str, kind: type[BackendError] = BackendError) -> BackendError:
+        return kind(f"{self.interface}: {text}")
 
 
 def number(text: str, default: int) -> int:

@@ -11,13 +11,17 @@ from ... import clock
 from ..site import BackendError, Site
 from .access import Visitor
 from .backbone import Backbone, Neighbours
-from .control import Supplicant
+from .control import NotListening, Supplicant
 from .metrics import SaeMetrics
 
 if TYPE_CHECKING:
     from . import SaeBackend
 
 POLL_SECONDS = 2.0
+# The mesh is down from wpa_supplicant's start until it gets the key, so its socket is awaited
+# eagerly, for as long as a start may take.
+EAGER_POLL_SECONDS = 0.025
+EAGER_SECONDS = 20.0
 
 
 async def serve(settings: "SaeBackend", site: Site) -> None:
@@ -31,23 +35,29 @@ async def serve(settings: "SaeBackend", site: Site) -> None:
 
     async def keep_keyed(backbone: Backbone) -> None:
         nonlocal neighbours
+        missing_since: float | None = None
         while True:
-            key = site.standing.ring.current
+            key, missing = site.standing.ring.current, False
             try:
                 neighbours = await backbone.tend(key, clock.now())
             except BackendError as error:
-                neighbours = Neighbours()
+                neighbours, missing = Neighbours(), isinstance(error, NotListening)
                 metrics.show(0, 0)
                 note(settings.interface, str(error))
             else:
                 note(settings.interface, backbone.problem(clock.now()))
+            missing_since = (missing_since or clock.now()) if missing else None
+            eager = missing_since is not None and clock.now() - missing_since < EAGER_SECONDS
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(POLL_SECONDS):
+                async with asyncio.timeout(EAGER_POLL_SECONDS if eager else POLL_SECONDS):
                     while site.standing.ring.current == key:
                         await site.changed()
 
     async def keep_visiting(client: str) -> None:
-        visitor = Visitor(Supplicant(settings.control_dir, client), settings.visit_seconds, metrics)
+        supplicant = Supplicant(settings.control_dir, client)
+        visitor = Visitor(
+            supplicant, settings.visit_seconds, metrics, hosts=client == settings.access_point
+        )
         while True:
             await asyncio.sleep(POLL_SECONDS)
             try:
@@ -58,7 +68,11 @@ async def serve(settings: "SaeBackend", site: Site) -> None:
                 note(client, None)
 
     mesh = Supplicant(settings.control_dir, settings.interface)
-    async with asyncio.TaskGroup() as group:
-        group.create_task(keep_keyed(Backbone(mesh, settings.recover_seconds, metrics)))
-        if settings.client:
-            group.create_task(keep_visiting(settings.client))
+    try:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(keep_keyed(Backbone(mesh, settings.recover_seconds, metrics)))
+            if settings.client:
+                group.create_task(keep_visiting(settings.client))
+    finally:  # Nobody looks any longer, so nothing is known.
+        metrics.show(0, 0)
+        site.note(None)
