@@ -20,7 +20,7 @@ fuzz: $(VENV)/.dev
 	$(BIN)/pip install --quiet atheris
 	PYTHONPATH=tests $(BIN)/python -m support.fuzzing -max_len=18 -max_total_time=$(FUZZ_SECONDS)
 
--include benchmarks/*.mk deploy/*.mk tests/vm/*.mk
+-include benchmarks/*.mk deploy/*.mk tests/*/*.mk
 
 # mypy and import-linter find the package through a link named after it.
 lint: $(VENV)/.dev
