@@ -6,11 +6,13 @@ The tests share one mesh, in the order of its life. Each prints what it measured
 import asyncio
 import itertools
 import json
+import re
 import socket
 import statistics
 from pathlib import Path
 
 import pytest
+from vm.forks import Fork
 from vm.radio_mesh import RadioMesh, chain, sh, wait_for
 from vm.traffic import PAYLOAD, Pings, capture, tap
 
@@ -18,10 +20,13 @@ import meshkey.agent.backends.macsec.link
 import meshkey.controller.cli.operations
 import meshkey.controller.placement
 import meshkey.controller.topology.formats  # noqa: F401 (likewise)
+from meshkey.agent import cli
 from meshkey.agent.backends.site import Site
 from meshkey.protocol.manifest import Schedule
 
 DEPLOY = Path(__file__).parents[2] / "deploy/macsec"
+PAGE = (Path(__file__).parents[2] / "docs/macsec.md").read_text()
+(JOIN,) = [each for each in re.findall("```sh\n(.*?)```", PAGE, re.DOTALL) if "mesh join" in each]
 SCHEDULE, TOLERANCE, WINDOW = Schedule(4, 10), 12, 1024
 BEHIND, SKEW = ("r2", "r4"), 2
 CONFIG = f"""
@@ -50,8 +55,8 @@ def delayed(update):
 
 
 def join(router):
-    router.join_open_mesh(with_address=False)
-    router.run("iw", "mesh0", "set", "mesh_param", "mesh_fwding=0", "mesh_nolearn=1")
+    """As the manual says, with the checkout's example files for the package's."""
+    router.run("sh", "-ec", JOIN.replace("/usr/share/meshkey/examples/macsec", str(DEPLOY)))
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +71,6 @@ def mesh(tmp_path_factory, request):
         patch.setattr(Site, "update", delayed(Site.update))
         for router in mesh:
             router.enrol()
-            router.run("nft", "-f", DEPLOY / "bare-link.nft")
             router.run("ip", "address", "add", router.address, "dev", "lo")
             join(router)
             router.programs["babeld"] = [
@@ -127,6 +131,24 @@ def sent_by(router, frames, to=None):
 def switch_times(frames):
     """When the association number in the frames' tags changes."""
     return [b.time for a, b in itertools.pairwise(frames) if a.data[14] != b.data[14]]
+
+
+def problems(router):
+    """Those that `meshkey status` shows for it, and those that its `meshkeyd check` finds."""
+    status = router.meshkey("status", "--fail-on", "never", "--timeout", 60)
+    (row,) = [each for each in status["routers"] if each["name"] == router.name]
+    (out := router.folder / "check.json").write_text("")
+    words = ["meshkeyd", "--config", router.config, "check", "--json"]
+    Fork(cli.main, words, router.namespace, out=out, err=router.log("check")).wait()
+    findings = json.loads(out.read_text())["findings"]
+    return row["problems"], [each["message"] for each in findings if each["code"] == "problem"]
+
+
+def test_the_documented_join_gives_ht_on_a_wide_5_ghz_channel(mesh):
+    for router in mesh:
+        assert "(5180 MHz), width: 40 MHz" in router.run("iw", "mesh0", "info")
+        rates = re.findall("tx bitrate:(.*)", router.run("iw", "mesh0", "station", "dump"))
+        assert rates and all("MCS" in each for each in rates), rates
 
 
 def test_without_rotation(mesh):
@@ -200,6 +222,20 @@ def test_twenty_rotations_a_new_session_and_a_move_of_cores_lose_nothing(mesh, k
     assert len(frames) > 3 * pings.sent
     assert not any(PAYLOAD in each.data for each in frames)
     assert any(PAYLOAD in each.data for each in clear), "the search could not have found it"
+
+
+def test_status_and_check_report_an_open_bare_link_until_their_advice_is_followed(mesh, keyed):
+    r1 = mesh["r1"]
+    assert problems(r1) == ([], [])
+    r1.run("nft", "flush", "ruleset")
+    r1.run("iw", "mesh0", "set", "mesh_param", "mesh_fwding=1")
+    wait_for("r1 notices", lambda: "mesh_fwding=1" in r1.log("meshkeyd").read_text())
+    (shown,), (found,) = problems(r1)
+    assert shown == found and "No firewall closes it" in shown
+    r1.run("nft", "-f", DEPLOY / re.search(r"examples/macsec/(\S+)", shown)[1])
+    r1.run(*re.search("run `(.*?)`", shown)[1].split())
+    wait_for("r1 is content", lambda: r1.metric("meshkey_problems") == 0)
+    assert problems(r1) == ([], [])
 
 
 def test_a_rebooted_router_comes_back_through_the_relay_under_another_key(mesh, keyed):

@@ -5,8 +5,10 @@ import contextlib
 import itertools
 import json
 import os
+import re
 import socket
 import subprocess
+import threading
 from functools import partial
 from pathlib import Path
 
@@ -14,11 +16,13 @@ import pytest
 from prometheus_client import CollectorRegistry
 
 from meshkey.agent import relay
-from meshkey.agent.backends.macsec import MacsecBackend
+from meshkey.agent.backends.macsec import MacsecBackend, link
 from meshkey.agent.backends.macsec.device import Device
+from meshkey.agent.backends.macsec.exposure import exposure
 from meshkey.agent.backends.site import BackendError, Site, Standing
 from meshkey.crypto.identity import Authority
 from meshkey.protocol import membership_events as events
+from meshkey.protocol.fields import as_text
 from meshkey.protocol.keyring import KeyRing
 from meshkey.protocol.membership import MAX_NEIGHBOURS
 from meshkey.protocol.membership_channels import MAX_PACKETS
@@ -35,6 +39,14 @@ def ip(words):
     return subprocess.check_output(["ip", *words.split()], text=True)
 
 
+def nft(script):
+    subprocess.run(["nft", "-f", "-"], input=f"{script}\n", text=True, check=True)
+
+
+def rules_for(names):
+    return RULES.read_text().replace('"mesh0"', names)
+
+
 def plug_in():
     ip("link add left up type veth peer name right")
     ip("link set right up")
@@ -45,6 +57,7 @@ def cable():
     plug_in()
     yield
     ip("link delete left")
+    nft("flush ruleset")
 
 
 async def until(what, condition):
@@ -82,7 +95,8 @@ async def running(**settings):
     for end in ("left", "right"):
         site = Site(identity, authority.root, None, registry, problems.add)
         site.update(Standing(KeyRing(key(0))))
-        tasks.append(asyncio.create_task(MacsecBackend(end, **settings).run(site)))
+        backend = MacsecBackend(end, own_firewall=True, **settings)
+        tasks.append(asyncio.create_task(backend.run(site)))
     try:
         await until("the cable is keyed", carries)
         yield problems
@@ -125,12 +139,10 @@ def test_batman_adv_carries_a_full_frame_on_top():
 
 
 def test_the_firewall_lets_a_large_answer_reach_only_the_relays_port():
-    rules = RULES.read_text().replace('"mesh0"', '"left"')
-    subprocess.run(["nft", "-f", "-"], input=rules, text=True, check=True)
+    nft(rules_for('"left"'))
     for number, end in enumerate(("left", "right"), 1):
         ip(f"address add fe80::{number}/64 dev {end} nodad")
     with contextlib.ExitStack() as stack:
-        stack.callback(subprocess.check_call, ["nft", "flush", "ruleset"])
 
         def bound(address, end, port=0):
             udp = stack.enter_context(socket.socket(socket.AF_INET6, socket.SOCK_DGRAM))
@@ -148,6 +160,98 @@ def test_the_firewall_lets_a_large_answer_reach_only_the_relays_port():
         bystander.settimeout(0.5)
         with pytest.raises(TimeoutError):
             bystander.recv(16)
+
+
+@pytest.mark.parametrize(
+    ("script", "closed"),
+    [
+        ("", False),
+        (rules_for('"left"'), True),
+        (rules_for('"mesh0", "left", "right"'), True),
+        (rules_for('"le*"'), True),
+        (rules_for('"le*", "mesh0"'), True),
+        (rules_for('"left", "wl*"'), True),
+        (rules_for('"lef"'), False),
+        (rules_for('"left2"'), False),
+        (rules_for('"eth0", "right"'), False),
+        (rules_for('"eth*", "lef", "right"'), False),
+        (rules_for('"left"') + "flush chain inet meshkey_bare input", False),
+        ("table inet meshkey_bare", False),
+        ("table netdev meshkey_closed_left", True),
+        ("table netdev meshkey_closed_left { flags dormant; }", False),
+        ("table netdev meshkey_closed_right", False),
+        ("table inet meshkey_closed_left", False),
+    ],
+    ids=itertools.count(),
+)
+def test_only_a_firewall_that_names_the_bare_link_closes_it(script, closed):
+    nft(script)
+    said = exposure(MacsecBackend("left"))
+    assert said is None if closed else "No firewall closes it" in said
+    assert exposure(MacsecBackend("left", own_firewall=True)) is None
+
+
+def test_every_opening_at_once_fits_a_problem_and_each_advice_works():
+    name, master = "fifteen-letters", "bat-of-15-chars"
+    settings = MacsecBackend(name)
+    subprocess.check_call(["iw", "wlan0", "interface", "add", name, "type", "mp"])
+    try:
+        ip(f"link set {name} up")
+        assert "mesh_fwding" not in exposure(settings)
+        subprocess.check_call(["iw", name, "mesh", "join", "open", "freq", "2412"])
+        ip(f"link add {master} type batadv")
+        ip(f"link set {name} master {master}")
+        said = f"back end 8: {exposure(settings)}"
+        assert as_text(said) == said and f"port of {master}" in said and "mesh_fwding=1" in said
+        for command in re.findall("run `(.*?)`", said):
+            subprocess.check_call(command.split())
+        nft(rules_for(f'"{name}"'))
+        assert exposure(settings) is None
+    finally:
+        subprocess.check_call(["iw", name, "del"])
+    assert exposure(settings) is None
+
+
+def test_a_port_of_a_bridge_is_named_though_no_device_can_be_made_on_it():
+    authority, problems = Authority.create(), []
+    identity = authority.new_router("router")
+    site = Site(identity, authority.root, None, CollectorRegistry(), problems.append)
+    ip("link add lan type bridge")
+    ip("link set left master lan")
+
+    async def story():
+        site.update(Standing(KeyRing(key(0))))
+        task = asyncio.create_task(MacsecBackend("left", own_firewall=True).run(site))
+        both = re.compile("cannot set up sec-left.*It is a port of lan")
+        await until("both are reported", lambda: problems and both.match(problems[-1] or ""))
+        ip("link set left nomaster")
+        await until("both are over", lambda: problems[-1] is None)
+        task.cancel()
+
+    asyncio.run(story())
+
+
+def test_a_look_that_hangs_holds_up_no_key(monkeypatch):
+    looks, released = [], threading.Event()
+
+    def slow(settings):
+        looks.append(settings.interface)
+        assert released.wait(600)
+        return exposure(settings)
+
+    async def story():
+        try:
+            async with running():
+                assert sorted(looks) == ["left", "right"]
+                released.set()
+                await asyncio.sleep(link.LOOK_SECONDS - 1)
+                assert len(looks) == 2
+                await until("each end looks again", lambda: len(looks) == 4)
+        finally:
+            released.set()
+
+    monkeypatch.setattr(link, "exposure", slow)
+    asyncio.run(story())
 
 
 def test_it_mends_whatever_happens_to_the_interfaces():
@@ -196,7 +300,7 @@ def test_it_can_be_cancelled_at_any_moment_and_run_again_on_the_same_site():
         task.cancel()
         await asyncio.wait([task], timeout=30)
         assert task.cancelled()
-        await asyncio.sleep(0.1)  # asyncio closes a transport's socket a turn later
+        await asyncio.sleep(0.1)  # for asyncio's transports, and a look that is under way
 
     async def story():
         for site in (left, right):

@@ -16,6 +16,7 @@ class MacsecBackend(Table, frozen=True, tag="macsec"):
     mtu: Annotated[int, Meta(ge=1280, le=65000)] | None = None
     tolerance_seconds: Annotated[float, Meta(ge=5, le=3600)] = 30
     replay_window: Annotated[int, Meta(ge=0, le=65536)] = 1024
+    own_firewall: bool = False
 
     def __post_init__(self) -> None:
         if self.device_name == self.interface:

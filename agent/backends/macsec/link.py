@@ -18,9 +18,11 @@ from ... import clock
 from ..site import BackendError, Site
 from . import MacsecBackend
 from .device import Device
+from .exposure import exposure
 from .metrics import LinkMetrics
 
 RETRY_SECONDS = 2.0
+LOOK_SECONDS = 10.0
 # So that a flood leaves time for the keys, and for the rest of the daemon.
 FRAMES_AT_ONCE = 32
 
@@ -41,6 +43,8 @@ class Link:
         self._metrics = LinkMetrics(site.registry, settings.interface)
         self._stirred = asyncio.Event()
         self._names: set[str] = set()
+        self._fault: str | None = None
+        self._exposure: str | None = None
 
     async def run(self) -> None:
         # The keys in the kernel are judged by the ring, so not before there is one.
@@ -50,6 +54,7 @@ class Link:
         try:
             async with asyncio.TaskGroup() as group:
                 group.create_task(self._keep_serving())
+                group.create_task(self._keep_looking())
                 while True:
                     await self._site.changed()
                     self._follow()
@@ -70,14 +75,29 @@ class Link:
                     with self._listen() as wire:
                         await self._serve(device, wire)
             except BackendError as error:
-                self._site.note(str(error))
+                self._note(str(error))
             except OSError as error:
-                self._site.note(f"{self._settings.interface}: {error.strerror}")
+                self._note(f"{self._settings.interface}: {error.strerror}")
             except Exception:
                 log.exception("a bug in meshkeyd: %s is taken up anew", self._settings.interface)
-                self._site.note("it failed, and the log says how")
+                self._note("it failed, and the log says how")
             self._show({})
             await asyncio.sleep(RETRY_SECONDS)
+
+    async def _keep_looking(self) -> None:
+        """Also while there is no device: the kernel makes none on a port of a bridge."""
+        while True:
+            try:
+                self._exposure = await asyncio.to_thread(exposure, self._settings)
+            except Exception:
+                log.exception("a bug in meshkeyd: %s was not looked at", self._settings.interface)
+                self._exposure = "it cannot tell whether the bare link is open; the log says why"
+            self._note(self._fault)
+            await asyncio.sleep(LOOK_SECONDS)
+
+    def _note(self, fault: str | None) -> None:
+        self._fault = fault
+        self._site.note("; ".join(filter(None, (fault, self._exposure))) or None)
 
     @contextlib.contextmanager
     def _listen(self) -> Iterator[socket.socket]:
@@ -116,7 +136,7 @@ class Link:
             membership.tick(clock.now())
             await self._act(membership, device, wire)
             self._show(membership.names_by_address(clock.now()))
-            site.note(problem)  # not sooner, or a lasting fault would be cleared at each try
+            self._note(problem)  # not sooner, or a lasting fault would be cleared at each try
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(membership.wake_at - clock.now()):
                     await self._stirred.wait()
