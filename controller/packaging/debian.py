@@ -68,6 +68,8 @@ def _stage_system_files(sources: Sources, root: Path) -> None:
             sources.place(unit, root / "lib/systemd/system" / Path(unit).name)
     for kind in ("sysusers", "tmpfiles"):
         sources.place(f"systemd/meshkeyd.{kind}", root / f"usr/lib/{kind}.d/meshkeyd.conf")
+    for name in sources.matching("deploy/apparmor/*"):
+        sources.place(name, root / "etc/apparmor.d/abstractions" / Path(name).name)
     for name in (*sources.matching("deploy/access/*"), *sources.matching("deploy/macsec/*")):
         sources.place(name, root / "usr/share/meshkey/examples" / name.removeprefix("deploy/"))
 

@@ -17,7 +17,7 @@ DAEMON_FOLDERS = ("crypto", "protocol", "agent")
 _SHIPPED = (
     "agent/requirements.txt",
     "deploy/meshkeyd",
-    *(f"deploy/{folder}/**/*" for folder in ("access", "debian", "macsec", "openwrt")),
+    *(f"deploy/{folder}/**/*" for folder in ("access", "apparmor", "debian", "macsec", "openwrt")),
     "systemd/*",
 )
 
