@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 from meshkey.controller.demo.loopback import LoopbackMesh
+from meshkey.controller.packaging import package_for
 from meshkey.protocol.manifest import Schedule
 from support import debian
 from support.live import BIN, eventually, meshkey_json
@@ -13,12 +14,13 @@ from support.live import BIN, eventually, meshkey_json
 EMULATORS = {"arm64": "qemu-aarch64-static", "armhf": "qemu-arm-static"}
 
 
-def unpack(arch, folder):
+def unpack(package, arch, folder):
     """The command that runs the package's meshkeyd."""
-    package = debian.build("deb", arch, folder)
     libraries = debian.dependencies(package) - {"mosquitto", "systemd"}
     base = debian.bootstrap(libraries, "--variant=extract", "--mode=chrootless", f"--arch={arch}")
     root = debian.copy(base, folder / arch)
+    if not (root / "lib").exists():  # In Debian 13 the link belongs to a package that we leave out.
+        (root / "lib").symlink_to("usr/lib")
     subprocess.run(["dpkg-deb", "--extract", package, unpacked := folder / "files"], check=True)
     debian.copy(unpacked / "usr", root, "--remove-destination")
     # qemu-arm's -L redirects open, but not stat.
@@ -28,8 +30,17 @@ def unpack(arch, folder):
 
 
 @pytest.mark.timeout(3600)
-def test_three_architectures_share_a_service_key_and_rotate_together(tmp_path_factory):
-    programs = {arch: unpack(arch, tmp_path_factory.mktemp(arch)) for arch in EMULATORS}
+@pytest.mark.parametrize(("minor", "release"), [(11, "bookworm"), (13, "trixie")])
+def test_three_architectures_share_a_service_key_and_rotate_together(
+    minor, release, tmp_path_factory, monkeypatch
+):
+    """At least one of the two Pythons is not the builder's."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+    monkeypatch.setattr(debian, "RELEASE", release)
+    programs = {
+        arch: unpack(package_for(arch, minor), arch, tmp_path_factory.mktemp(arch))
+        for arch in EMULATORS
+    }
     programs["amd64"] = [BIN / "meshkeyd"]
     rates = {name: {peer: 54.0 for peer in programs if peer != name} for name in programs}
     folder = tmp_path_factory.mktemp("mesh")
