@@ -1,26 +1,15 @@
-"""The `meshkeyd` command line."""
+"""The `meshkeyd` command line. Each command imports what it needs, so the keeper stays small."""
 
-import asyncio
 import json
 import logging
 from dataclasses import asdict
 from pathlib import Path
 
 import click
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from ..crypto import identity
-from ..crypto.errors import Invalid
-from ..protocol.fields import as_text
-from ..protocol.stored import NewerFormat
-from .broker import run_broker
+from . import VERSION
 from .command import run
-from .config import CONFIG_FILE, KEY_FILE, load_config
 from .errors import InputError, OperationError
-from .files import read_bytes, write_private
-from .radio.listing import describe_links, list_links
-from .radio.stations import dump_stations
-from .state import locked
 
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
 
@@ -40,18 +29,23 @@ _config_option = click.option(
     "--config",
     "path",
     type=click.Path(dir_okay=False, path_type=Path),
-    default=f"/etc/meshkey/{CONFIG_FILE}",
+    default="/etc/meshkey/meshkeyd.toml",
     show_default=True,
     help="The router's key and certificates lie in the same folder.",
 )
-@click.version_option(package_name="meshkey")
+@click.version_option(VERSION)
 @click.pass_context
 def meshkeyd(ctx: click.Context, path: Path) -> None:
     """Keep this router supplied with the backbone key. With no command, run the daemon."""
     ctx.obj = path
     logging.basicConfig(level=logging.INFO, format="%(levelname)s %(message)s")
     if ctx.invoked_subcommand is None:
+        import asyncio
+
+        from ..protocol.stored import NewerFormat
+        from .config import load_config
         from .daemon import Daemon
+        from .state import locked
 
         config = load_config(path)
         with locked(config.state_dir, "meshkeyd"):
@@ -67,6 +61,9 @@ def meshkeyd(ctx: click.Context, path: Path) -> None:
 @click.pass_obj
 def broker(path: Path) -> None:
     """Run this router's broker: mosquitto if on PATH, else the embedded one."""
+    from .broker import run_broker
+    from .config import load_config
+
     run_broker(load_config(path), path.parent)
 
 
@@ -76,6 +73,13 @@ def broker(path: Path) -> None:
 @click.pass_obj
 def request(path: Path, name: str) -> None:
     """Make this router's private key, if it has none, and print a request to enrol as NAME."""
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+    from ..crypto import identity
+    from ..crypto.errors import Invalid
+    from .config import KEY_FILE
+    from .files import read_bytes, write_private
+
     if not identity.is_router_name(name):
         raise InputError(f"{name!r} cannot name a router: use {identity.NAME_RULE}")
     key_path = path.parent / KEY_FILE
@@ -95,6 +99,12 @@ def request(path: Path, name: str) -> None:
 @click.pass_obj
 def links(path: Path, as_json: bool) -> None:
     """Show the peers that this router's radios see now, and its declared links."""
+    import asyncio
+
+    from .config import load_config
+    from .radio.listing import describe_links, list_links
+    from .radio.stations import dump_stations
+
     config = load_config(path)
     listing = list_links(config, asyncio.run(dump_stations(config.radio.interfaces)))
     click.echo(json.dumps(listing, indent=2) if as_json else "\n".join(describe_links(listing)))
@@ -111,6 +121,7 @@ def check(path: Path, as_json: bool) -> None:
 
     It changes nothing, and is safe beside the running daemon.
     """
+    from ..protocol.fields import as_text
     from .check import diagnose
 
     findings = []
@@ -126,6 +137,16 @@ def check(path: Path, as_json: bool) -> None:
         click.echo(json.dumps(document, indent=2))
     if failed:
         raise OperationError(f"something is wrong with: {', '.join(failed)}")
+
+
+@meshkeyd.command("keep-links")
+@_config_option
+@click.pass_obj
+def keep_links(path: Path) -> None:
+    """Carry out `meshkey cutover`, and go back if it is not confirmed. Runs as root."""
+    from .cutover import keeper
+
+    keeper.keep_links(path.parent)
 
 
 def main() -> None:

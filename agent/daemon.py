@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import math
 import signal
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +17,7 @@ from ..protocol.keyring import BOOTSTRAP, Key
 from ..protocol.links import Link, Links
 from ..protocol.manifest import Peer
 from ..protocol.router import Router
-from . import clock, relay
+from . import VERSION, clock, relay
 from .backends.site import Site, Standing
 from .broker import shut_out
 from .config import (
@@ -27,6 +28,7 @@ from .config import (
     load_tls,
     read_password,
 )
+from .cutover.gate import Gate
 from .files import read_bytes, write_private
 from .metrics import Metrics
 from .notify import notify
@@ -34,6 +36,8 @@ from .radio import Radios
 from .state import FolderStore
 
 CHORE_SECONDS = 1.0
+# The controller waits to see a router's peers before it confirms a cutover.
+TRIAL_POLL_SECONDS = 2.0
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +47,7 @@ class Daemon:
         identity, root = load_credentials(folder)
         self._config, self._tls = config, load_tls(folder)
         self._declared = tuple(Link(each.peer, each.rate_mbps) for each in config.link)
-        self._links = Links(links=self._declared)
+        self._links, self._links_read_at = Links(links=self._declared), 0.0
         # Kept apart from the sessions, so that losing those never brings the bootstrap key back.
         self._keyed_mark = config.state_dir / "keyed"
         bootstrap = folder / BOOTSTRAP_FILE
@@ -57,6 +61,8 @@ class Daemon:
             neighbours=[Peer(each.peer, each.host, each.port) for each in config.link if each.host],
             links=lambda: self._links,
             bootstrap_key=read_password(bootstrap) if bootstrapping else None,
+            release=VERSION,
+            cutover=lambda: self._gate.report(self._links, self._links_read_at),
         )
         if self._router.manifest is None and (folder / MANIFEST_FILE).exists():
             self._router.serve(MANIFEST_FILE, read_bytes(folder / MANIFEST_FILE), clock.now())
@@ -66,6 +72,7 @@ class Daemon:
             for number in range(len(config.backend))
             for note in [partial(self._note, f"back end {number + 1}")]
         ]
+        self._gate: Gate = Gate(folder, config.backend, self._sites)
         self._serve = partial(self._hand_in, self._router.serve)
         self._hear = partial(self._hand_in, self._router.hear)
         carry = partial(self._hand_in, self._router.carry)
@@ -92,9 +99,8 @@ class Daemon:
         self._dialer = mqtt.Dialer(name, self._tls, self._hear)
         inbox = self._dialer.open_inbox((broker.host, broker.port), self._serve)
         async with asyncio.TaskGroup() as group:
-            backends = zip(self._config.backend, self._sites, strict=True)
-            jobs = [self._do_chores(inbox), self._poll_radios()]
-            jobs += [backend.run(site) for backend, site in backends]
+            backends = self._gate.run(self._router.links_moved)
+            jobs = [self._do_chores(inbox), self._poll_radios(), backends]
             tasks = [group.create_task(job) for job in jobs]
             notify("READY=1")
             await stop.wait()
@@ -200,6 +206,7 @@ class Daemon:
                     self._note(subject, str(error))
             self._tick()  # The loop's own clock stands still while the machine is suspended.
             self._note("its broker", inbox.problem)
+            self._note("its links", self._gate.problem)
             self._metrics.show(self._router, self._router.status(clock.now()))
             self._dialer.close_idle()
             notify("WATCHDOG=1")
@@ -219,7 +226,13 @@ class Daemon:
     async def _poll_radios(self) -> None:
         radios = Radios(self._config.radio)
         while True:
-            seen = await radios.read()
+            self._gate.moved.clear()
+            started, seen = clock.now(), await radios.read()
             self._links = replace(seen, links=self._declared + seen.links)
+            self._links_read_at = started
             self._metrics.show_links(self._links)
-            await asyncio.sleep(radios.poll_seconds)
+            pause = min(
+                radios.poll_seconds, TRIAL_POLL_SECONDS if self._gate.on_trial else math.inf
+            )
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._gate.moved.wait(), pause)

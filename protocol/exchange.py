@@ -18,9 +18,10 @@ from .messages import Answer, Ask, Plea, Secret, Secrets
 UNSETTLED_SECONDS = 5.0
 
 
-def greeting(identity: Identity, manifest_version: int) -> bytes:
+def greeting(identity: Identity, manifest_version: int, attempt: bytes = b"") -> bytes:
     """A plea for no secret."""
-    return envelope.sign(identity, Plea(sealing.Recipient().public_key, manifest_version, ()))
+    plea = Plea(sealing.Recipient().public_key, manifest_version, (), attempt)
+    return envelope.sign(identity, plea)
 
 
 def seal_secrets(ask: Ask, request: bytes, sender: str, secrets: Sequence[Secret]) -> bytes:

@@ -18,7 +18,8 @@ from .manifest import Peer, SignedManifest
 from .messages import Introduction
 from .stored import NeighboursRecord, Records
 
-SECONDS_WITHOUT_MANIFEST = 3.0
+# Between greetings, without a manifest or while a cutover's verdict is urgent.
+EAGER_SECONDS = 3.0
 # At boot the request for a key goes first, and does not wait for a greeting to be signed.
 FIRST_SECONDS = 0.1
 
@@ -37,6 +38,7 @@ class Gossip:
         self._introduced = records.load(NeighboursRecord)
         self._manifest: SignedManifest | None = None
         self._stored, self._turn = True, 0
+        self._eager_until = now
         self.greeting_id = b""
         self.wake_at = now + FIRST_SECONDS
 
@@ -69,20 +71,30 @@ class Gossip:
             if self._manifest and only in (None, peer.name):
                 self._emit(Send(peer, self._manifest.payload))
 
-    def tick(self, now: float) -> None:
+    def tell_neighbours(self, payload: bytes) -> None:
+        for peer in self.contacts(cores=False):
+            self._emit(Send(peer, payload))
+
+    def hurry(self, now: float, seconds: float) -> None:
+        """Greet all neighbours often, for this long."""
+        self._eager_until = now + seconds
+        self.wake_at = min(self.wake_at, now + EAGER_SECONDS)
+
+    def tick(self, now: float, attempt: bytes) -> None:
         """Greet every neighbour at the start, or while there is no manifest; later each in turn."""
         if now < self.wake_at:
             return
         self._store()
         manifest = self._manifest.body if self._manifest else None
         peers = self.contacts(cores=False)
-        if manifest and self._turn and peers:
+        eager = bool(attempt) and now < self._eager_until
+        if manifest and self._turn and peers and not eager:
             peers = [peers[self._turn % len(peers)]]
         self._turn += 1
-        payload = greeting(self._identity, manifest.version if manifest else 0)
+        payload = greeting(self._identity, manifest.version if manifest else 0, attempt)
         self.greeting_id = envelope.digest(payload)
         for peer in peers:
             self._emit(Send(peer, payload))
         self._emit(Shout(payload))
-        pause = check_seconds(manifest) if manifest else SECONDS_WITHOUT_MANIFEST
+        pause = check_seconds(manifest) if manifest and not eager else EAGER_SECONDS
         self.wake_at = now + pause * random.uniform(0.75, 1.25)

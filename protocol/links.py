@@ -39,3 +39,8 @@ class Links(Record, frozen=True):
     """Of the router's own radios."""
     links: Annotated[tuple[Link, ...], Meta(max_length=MAX_LINKS)] = ()
     problems: Annotated[tuple[Text, ...], Meta(max_length=64)] = ()
+
+    def peers(self, mac: str | None) -> tuple[str, ...]:
+        """The established peers of the radio with this address."""
+        radio = self.macs.index(mac) if mac in self.macs else -1
+        return tuple(each.peer for each in self.links if each.radio == radio)

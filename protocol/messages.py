@@ -20,10 +20,14 @@ from .fields import (
     Time,
 )
 from .keyring import Position
-from .links import Links
+from .links import Links, Mac
 from .manifest import Cores, Manifest, Peer, Slot
+from .stages import AttemptId, Dwell, Stage, Terms, Uptime
 
 MAX_NEIGHBOURS = 64
+# What this release can do that the first could not. The controller asks a router for nothing else.
+CUTOVER = "cutover"
+CAPABILITIES = (CUTOVER,)
 
 Slots = Annotated[tuple[Slot, ...], Meta(max_length=MAX_SLOTS)]
 PerCore = Annotated[tuple[bytes, ...], Meta(max_length=MAX_CORES)]
@@ -48,6 +52,8 @@ class Ask(Message, frozen=True):
     manifest_version: Count
     wanted: Slots | None
     """None from a router that does not know the time; empty from one that wants only the time."""
+    attempt: Annotated[bytes, Meta(max_length=16)] = b""
+    """Of a cutover, whose verdict the asker lacks."""
 
 
 class Request(Ask, frozen=True):
@@ -83,6 +89,62 @@ class Answer(Reply, frozen=True):
     manifest: bytes = b""
     """For an asker that is behind."""
     declined: Reason | None = None
+    verdict: bytes = b""
+    """For an asker that lacks it."""
+
+
+# The cutover
+
+
+class Trial(Message, frozen=True):
+    """Answered by a report."""
+
+    router: Name
+    terms: Terms
+
+
+class Verdict(Message, frozen=True):
+    """Passed from router to router, as a manifest is."""
+
+    attempt: AttemptId
+    outcome: Stage | None
+    """None calls the attempt off."""
+
+    def __post_init__(self) -> None:
+        if self.outcome not in (Stage.OLD, Stage.KEYED, None):
+            raise ValueError("no router can settle on this stage")
+
+
+class Backbone(Record, frozen=True):
+    """An interface that has a back end to key it."""
+
+    backend: Text
+    mac: Mac | None
+    """None while the interface is missing."""
+    staged: bool
+    """Its back end runs only once a cutover has moved it."""
+    peers: Annotated[tuple[Mac, ...], Meta(max_length=256)]
+    """Those seen since the links last moved. Under MACsec, those that have proven the key."""
+
+
+class CutoverReport(Record, frozen=True):
+    boot_id: Annotated[str, Meta(max_length=64)]
+    uptime: Uptime
+    backbones: Annotated[tuple[Backbone, ...], Meta(max_length=8)] = ()
+    hands_on: bool = False
+    """A command gets each key, and may pass it to routers that have no meshkeyd."""
+    has_bootstrap_key: bool = False
+    settled: Stage | None = None
+    """None unless a cutover can move this router's links."""
+    reached: Stage | None = None
+    """The stage that its links are at, or None between two."""
+    terms: Terms | None = None
+    """Of the last trial that it has stored, with its way back."""
+    on_trial: bool = False
+    dwell: Dwell = 0.0
+    """How long its routing protocol takes to follow a step."""
+    has_way_back: bool = True
+    problem: Text | None = None
 
 
 # The operator's questions
@@ -92,6 +154,7 @@ class Inquiry(Message, frozen=True):
     nonce: Nonce
     with_links: bool = False
     with_manifest: bool = False
+    with_cutover: bool = False
 
 
 class Status(Record, frozen=True):
@@ -112,12 +175,18 @@ class Status(Record, frozen=True):
     problems: Annotated[tuple[Text, ...], Meta(max_length=16)]
     cores_reachable: Count = 0
     """Those that answered its last round and can sign."""
+    version: Annotated[str, Meta(pattern=r"\A[0-9A-Za-z.+~-]{1,40}\Z")] | None = None
+    """Of meshkeyd. The first release does not say."""
+    capabilities: Annotated[tuple[Name, ...], Meta(max_length=32)] = ()
+    links: Name | None = None
+    """`staged`, `moving` or `keyed`, where a cutover can move them."""
 
 
 class Report(Reply, frozen=True):
     status: Status
     links: Links | None = None
     manifest: bytes = b""
+    cutover: CutoverReport | None = None
 
 
 class Introduction(Message, frozen=True):
@@ -173,6 +242,6 @@ class Confirmation(Reply, frozen=True):
     commitments: Commitments
 
 
-Command = Inquiry | Introduction | Invitation | DealOrder | Transcript
-Inbound = Request | Plea | Manifest | Command
+Command = Inquiry | Introduction | Trial | Invitation | DealOrder | Transcript
+Inbound = Request | Plea | Manifest | Verdict | Command
 Outcome = Report | Offer | Deal | Confirmation | Refusal

@@ -6,10 +6,13 @@ Its host hands it bytes and `now`, calls `tick` by `wake_at`, and acts on `take_
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from msgspec import structs
+
 from ..crypto.identity import Identity, Root, Subject
 from . import envelope
 from .answering import Responder
 from .ceremony import Fault, Participant
+from .cutover import Orders
 from .errors import Reason, Refused
 from .events import Adopted, Dropped, Event, Relayed
 from .fetching import Fetcher
@@ -20,9 +23,11 @@ from .limits import Buckets
 from .links import Links
 from .manifest import Manifest, Peer, SignedManifest
 from .messages import (
+    CAPABILITIES,
     Answer,
     Ask,
     Command,
+    CutoverReport,
     Inbound,
     Inquiry,
     Introduction,
@@ -32,6 +37,8 @@ from .messages import (
     Report,
     Request,
     Status,
+    Trial,
+    Verdict,
 )
 from .relay import Relay
 from .rotation import Rotation
@@ -41,6 +48,8 @@ from .stored import ManifestRecord, Records, SessionsRecord, Store
 # A power cut loses at most this much network time. Flash bears the 144 small writes a day.
 CHECKPOINT_SECONDS = 600.0
 STORE_RETRY_SECONDS = 5.0
+# After its links have moved, a router that lacks the verdict asks for it often, for this long.
+VERDICT_SECONDS = 300.0
 
 
 class Router:
@@ -55,7 +64,10 @@ class Router:
         neighbours: Sequence[Peer] = (),
         links: Callable[[], Links] = Links,
         bootstrap_key: bytes | None = None,
+        release: str | None = None,
+        cutover: Callable[[], CutoverReport | None] = lambda: None,
     ) -> None:
+        self._release, self._cutover = release, cutover
         self.identity, self._root = identity, root
         self._me, self._links = Subject(identity.name, identity.public_key), links
         self._bootstrap = Key(BOOTSTRAP, bootstrap_key) if bootstrap_key else None
@@ -64,6 +76,7 @@ class Router:
         self._buckets = Buckets()
         self._records = Records(store)
         self._gossip = Gossip(identity, self._records, neighbours, self._emit, now)
+        self._orders = Orders(identity.name, root, boot_id, self._records, self._gossip)
         self._relay = Relay(self._emit)
         self._shares = Shares(self._records, root.network)
         self._participant = Participant(identity, root, self._shares)
@@ -77,6 +90,7 @@ class Router:
         self._manifest_stored = True
         self.host_problems: dict[str, str] = {}
         self.manifest: SignedManifest | None = None
+        self._links_state: str | None = None
         if signed := self._records.load(ManifestRecord).signed:
             try:
                 self._adopt(SignedManifest.read(root, signed), now)
@@ -112,7 +126,7 @@ class Router:
         return min(self._fetcher.wake_at, self._gossip.wake_at, self._checkpoint_at, next_at)
 
     def tick(self, now: float) -> None:
-        self._gossip.tick(now)
+        self._gossip.tick(now, self._orders.awaited)
         self._fetcher.tick(now)
         self._rotation.advance(now)
         if self._progress() != self._checkpointed or now >= self._checkpoint_at:
@@ -122,8 +136,14 @@ class Router:
         if self.manifest and not self._manifest_stored:
             self._store_manifest(self.manifest)
         saved = self._records.save(self._rotation.record(now)) and self._manifest_stored
+        saved &= self._orders.store()
         self._checkpointed = self._progress()
         self._checkpoint_at = now + (CHECKPOINT_SECONDS if saved else STORE_RETRY_SECONDS)
+
+    def links_moved(self, state: str, now: float) -> None:
+        """The host tells of each step that a cutover takes."""
+        self._links_state = state
+        self._gossip.hurry(now, VERDICT_SECONDS)
 
     def serve(self, origin: str, payload: bytes, now: float) -> bytes | None:
         """The reply to a message in our inbox, which the broker says is from `origin`."""
@@ -132,6 +152,9 @@ class Router:
             message: Inbound = envelope.decode(body, Inbound)  # type: ignore[arg-type]
             if isinstance(message, Manifest):
                 self._offer(payload, now)
+                return None
+            if isinstance(message, Verdict):
+                self._orders.take_verdict(payload)
                 return None
             request = envelope.digest(payload)
             if isinstance(message, Ask):
@@ -149,6 +172,8 @@ class Router:
             sender, body = self._admit(origin, payload, now)
             answer = envelope.decode(body, Answer)
             carried = self._relay.pass_back(answer.request, payload)
+            if answer.verdict and self._orders.awaited:
+                self._orders.take_verdict(answer.verdict)
             if answer.manifest and answer.manifest_version > self.version:
                 self._offer(answer.manifest, now)
                 return
@@ -172,9 +197,13 @@ class Router:
             sender, body = self._admit(caller, payload, now)
             ask: Ask = envelope.decode(body, Request | Plea)  # type: ignore[arg-type]
             request = envelope.digest(payload)
-            if self.manifest is None or sender == self._me:
+            if sender == self._me or not (self.manifest or self._orders.verdict_on(ask.attempt)):
                 return
-            if isinstance(ask, Plea) or ask.manifest_version < self.version:
+            if (
+                self.manifest is None
+                or isinstance(ask, Plea)
+                or ask.manifest_version < self.version
+            ):
                 self._emit(Relayed(caller, self._answer(ask, request, now)))
             else:
                 cores = [c.peer for c in self.manifest.body.cores if c.peer.name != sender.name]
@@ -200,6 +229,9 @@ class Router:
             bad_cores=tuple(sorted(self._fetcher.bad_cores)),
             problems=tuple(as_text(each) for each in problems[:16]),
             cores_reachable=self._fetcher.cores_reachable,
+            version=self._release,
+            capabilities=CAPABILITIES,
+            links=self._links_state,
         )
 
     def _progress(self) -> object:
@@ -215,13 +247,19 @@ class Router:
 
     def _answer(self, ask: Ask, request: bytes, now: float) -> bytes:
         answer = self._responder.answer(ask, request, self.manifest, now)
+        if verdict := self._orders.verdict_on(ask.attempt):
+            answer = structs.replace(answer, verdict=verdict)
         return envelope.sign(self.identity, answer)
 
     def _obey(self, command: Command, request: bytes, now: float) -> Outcome:
         if isinstance(command, Inquiry):
             links = self._links() if command.with_links else None
             manifest = self.manifest.payload if self.manifest and command.with_manifest else b""
-            return Report(request, self.status(now), links, manifest)
+            cutover = self._cutover() if command.with_cutover else None
+            return Report(request, self.status(now), links, manifest, cutover)
+        if isinstance(command, Trial):
+            self._orders.take_trial(command, now)
+            return Report(request, self.status(now))
         if isinstance(command, Introduction):
             self._gossip.introduce(command)
             return Report(request, self.status(now))

@@ -10,6 +10,7 @@ import msgspec
 from .fields import G1, MAX_TIME, Bytes32, Commitments, Count, Time
 from .keyring import Position
 from .manifest import Generation, Peer
+from .stages import Stage, Terms
 
 STATE_FORMAT = 1
 
@@ -115,12 +116,20 @@ class NeighboursRecord(Stored, frozen=True):
     neighbours: tuple[Peer, ...] = ()
 
 
+class CutoverRecord(Stored, frozen=True):
+    terms: Terms | None = None
+    verdict: bytes = b""
+    """As it was signed, for the neighbours."""
+    outcome: Stage | None = None
+
+
 R = TypeVar("R", bound=Stored)
 _NAMES: dict[type[Stored], str] = {
     ManifestRecord: "manifest",
     SharesRecord: "shares",
     SessionsRecord: "sessions",
     NeighboursRecord: "neighbours",
+    CutoverRecord: "cutover",
 }
 
 

@@ -14,10 +14,12 @@ from ...agent.command import run
 COMMANDS = {
     "demo": "demo",
     "init": "setup",
+    "adopt": "adopt",
     "enroll": "setup",
     "survey": "live",
     "plan": "plan",
     "apply": "operations",
+    "cutover": "cutover",
     "status": "live",
     "revoke": "operations",
     "refresh": "operations",

@@ -13,9 +13,12 @@ from ...protocol.manifest import check_size
 from ..display import describe_change, print_json, warn
 from ..mesh.calls import with_caller
 from ..mesh.changes import Wish, propose
+from ..mesh.cutover import link_reports
 from ..mesh.deployment import carry_out
 from ..mesh.office import Office
 from ..mesh.stock import lagging, take_stock
+from ..mesh.stragglers import cut_by_first_key
+from ..mesh.survey import Survey
 from ..names import split_list
 from .options import (
     confirm,
@@ -23,6 +26,7 @@ from .options import (
     dry_run_option,
     grace_option,
     json_option,
+    leave_out_option,
     service_size,
     threshold_option,
     timeout_option,
@@ -55,6 +59,7 @@ def _size(cores: int | None, threshold: int | None) -> tuple[int, int] | None:
 @click.option("--max-moves", type=click.IntRange(0), help="Let this many working cores move.")
 @click.option("--replan", is_flag=True, help="Place all cores anew.")
 @click.option("--place", metavar="A,B,C", help="Take these cores.")
+@leave_out_option
 def apply(
     directory: Path,
     cores: int | None,
@@ -117,6 +122,21 @@ def rekey(directory: Path, cores: int | None, threshold: int | None, **options: 
     change_mesh(directory, Wish(_size(cores, threshold), rekey=True), **options)
 
 
+def _check_first_key(office: Office, survey: Survey, timeout: float, *, leave_out: bool) -> None:
+    """It refuses only where a cut is certain, so that a script which works goes on working."""
+    reports = with_caller(office, lambda caller: link_reports(caller, survey), timeout)
+    cut = cut_by_first_key(office, survey, reports)
+    if cut.why and not (leave_out or any(each.hands_on for each in reports.values())):
+        raise OperationError(
+            "nothing was changed, because the first key would cut routers off:\n"
+            f"{cut.describe()}\nSet meshkeyd up there, or add --leave-out to go on without them."
+        )
+    if cut.why:
+        warn([f"unless they are handed each key, these are cut off:\n{cut.describe()}"])
+    elif survey.unknown_peers and reports.keys() != survey.reports.keys():
+        warn(["if their peers use the sae back end, the first key cuts the unknown routers off"])
+
+
 def change_mesh(
     directory: Path,
     wish: Wish,
@@ -127,12 +147,15 @@ def change_mesh(
     timeout: float,
     as_json: bool,
     anyway: bool = False,
+    leave_out: bool = False,
 ) -> None:
     with Office.changing(directory, dry_run=dry_run) as office:
         survey = with_caller(office, take_stock, timeout)
         warn(survey.warnings)
         if wish.revoke and survey.manifest is None:
             raise OperationError("this mesh has no service yet: run `meshkey apply`, then revoke")
+        if survey.manifest is None:
+            _check_first_key(office, survey, timeout, leave_out=leave_out)
         if dry_run and lagging(survey):
             warn(["a real run first pushes the newest manifest, and may then need to do less"])
         change = propose(office, survey, replace(wish, anyway=anyway))

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,22 @@ class Seconds(click.FloatRange):
         return seconds
 
 
+class Duration(Seconds):
+    """Seconds, or a number with a unit, as in 90s, 5m or 1h."""
+
+    name = "duration"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        typed = re.fullmatch(r"\s*([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([a-z]*)\s*", str(value).lower())
+        if typed is None or typed[2] not in _UNITS:
+            self.fail(f"{value!r} is not a duration, such as 90s, 5m or 1h", param, ctx)
+        return super().convert(float(typed[1]) * _UNITS[typed[2]], param, ctx)
+
+
+_UNITS = {"": 1, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
 FILE = click.Path(dir_okay=False, path_type=Path)
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
@@ -31,6 +48,9 @@ timeout_option = click.option(
 )
 yes_option = click.option("--yes", is_flag=True, help="Do not ask.")
 dry_run_option = click.option("--dry-run", is_flag=True, help="Show the change, and stop there.")
+leave_out_option = click.option(
+    "--leave-out", is_flag=True, help="Go on though that cuts some routers off."
+)
 grace_option = click.option(
     "--grace",
     type=Seconds(0, 86400),

@@ -185,7 +185,7 @@ def _routers(graph: "nx.DiGraph", words: Sequence[str]) -> list[str]:
 
 def _router(graph: "nx.DiGraph", word: str) -> str:
     """By its name, or else by its label, such as the hostname on a Freifunk map."""
-    from ..topology.fields import clean
+    from ..sheet import clean
 
     if word in graph:
         return word

@@ -36,6 +36,19 @@ class Enrolled(msgspec.Struct, frozen=True):
     tamper_resistant: bool = False
     no_core: bool = False
     site: str = ""
+    entry: bool = False
+    """The controller reaches it without crossing a radio link of the mesh."""
+
+
+class MeshDefaults(msgspec.Struct, frozen=True):
+    """What `adopt` last set up, and gives the next router too."""
+
+    backend: str
+    mesh_id: bytes = b""
+    channel: str | None = None
+    country: str | None = None
+    network: str | None = None
+    gateway: str | None = None
 
 
 class Limits(msgspec.Struct, frozen=True):
@@ -57,6 +70,9 @@ class State(Stored, frozen=True):
     limits: Limits = Limits()
     restored: bool = False
     """From a backup, and not yet brought up to date by the routers."""
+    mesh: MeshDefaults | None = None
+    verdict: bytes = b""
+    """Of the last cutover that was confirmed. It is here before any router has it."""
 
 
 class Office:

@@ -75,6 +75,9 @@ def _row(
         "key_fingerprint": status.fingerprint if status else None,
         "key_material_seconds": status.seconds_left if status else None,
         "latency_seconds": status.latency if status else None,
+        "version": status.version if status else None,
+        "capabilities": list(status.capabilities) if status else None,
+        "links": status.links if status else None,
         "problems": _problems(status, core, manifest) if status else [caller.why_silent(peer)],
     }
 
@@ -126,6 +129,10 @@ def _advise(
          "Perhaps holding a share that is not in use: {}. Run `meshkey apply`."),
         ({name for name, each in said.items() if each.quorum is False and spare >= 0},
          "Reaching no quorum: {}. Run `meshkeyd check` there."),
+        ({name for name, each in said.items() if each.links == "staged"},
+         "Staged, with links that are not on the key: {}. Run `meshkey cutover`."),
+        ({name for name, each in said.items() if each.links == "moving"},
+         "In the middle of a cutover: {}. They go back by themselves unless it is confirmed."),
         ({name for name, each in said.items() if each.problems},
          "With a fault of their own: {}. Their rows say which."),
         (silent - cores, "Silent routers: {}. If one is gone for good, `meshkey revoke` it."),

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import secrets
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -17,6 +16,7 @@ from ...protocol.messages import Inquiry, Report
 from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
 from ..topology.graph import MS_AT_ONE_MBPS
 from .calls import Caller
+from .office import Office
 from .rates import Estimate, resolve
 
 MACS_FILE = "macs.json"
@@ -42,6 +42,9 @@ class Survey:
     @property
     def manifest(self) -> SignedManifest | None:
         return newest_of(self.manifests)
+
+    def links(self, name: str) -> Links:
+        return self.reports[name].links or Links()
 
     def netjson(self) -> dict[str, Any]:
         """Silent routers are listed, but have no links, so that no core is placed on one."""
@@ -74,7 +77,7 @@ async def take_survey(caller: Caller) -> Survey:
     reports = await _gather(caller)
     silent = {p.name: caller.why_silent(p) for p in office.peers if p.name not in reports}
     links = {name: report.links or Links() for name, report in reports.items()}
-    macs = _remember_macs(office.folder / MACS_FILE, links)
+    macs = remember_macs(office, {name: each.macs for name, each in links.items()})
     found = resolve(links, {name: macs.get(name, ()) for name in (*silent, *office.state.revoked)})
     warnings = [f"{name} is silent: {why}" for name, why in silent.items()] + found.warnings
     manifests = caller.manifests(reports)
@@ -100,17 +103,21 @@ class _KnownMacs(Stored, frozen=True):
     routers: dict[Name, tuple[Mac, ...]] = msgspec.field(default_factory=dict)
 
 
-def _remember_macs(path: Path, reports: dict[str, Links]) -> dict[str, tuple[str, ...]]:
+def known_macs(office: Office) -> dict[str, tuple[str, ...]]:
     """What each router last reported, by which its neighbours name it while it is silent.
 
     Only a cache: the next survey that they answer makes it again.
     """
-    known: dict[str, tuple[str, ...]] = {}
     with contextlib.suppress(OSError, Damaged, NewerFormat):
-        known = decode_stored(path.read_bytes(), _KnownMacs).routers
-    macs = known | {name: links.macs for name, links in reports.items() if links.macs}
+        return decode_stored((office.folder / MACS_FILE).read_bytes(), _KnownMacs).routers
+    return {}
+
+
+def remember_macs(office: Office, seen: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    known = known_macs(office)
+    macs = known | {name: each for name, each in seen.items() if each}
     if macs != known:
         with contextlib.suppress(OSError):
             data = msgspec.json.encode(_KnownMacs(routers=macs))
-            write_private(path, data, for_folder_owner=True)
+            write_private(office.folder / MACS_FILE, data, for_folder_owner=True)
     return macs

@@ -4,8 +4,7 @@ A wheel lays them out below `meshkey/` as a checkout does below its top, so one 
 """
 
 import hashlib
-import importlib.metadata
-import tomllib
+import runpy
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -33,10 +32,8 @@ def _find(*patterns: str) -> list[str]:
 
 
 def _version() -> str:
-    """A checkout may not be installed at all, or have been installed as an earlier version."""
-    if (project := ROOT / "pyproject.toml").exists():
-        return str(tomllib.loads(project.read_text(encoding="utf-8"))["project"]["version"])
-    return importlib.metadata.version("meshkey")
+    """Read from the file, since a checkout may not be installed."""
+    return str(runpy.run_path(str(ROOT / "agent/__init__.py"))["VERSION"])
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """What maps say of routers and links, under the names and in the spellings that people use."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
 from ...agent.errors import InputError
 from ...agent.units import parse_number, parse_rate
+from ..sheet import clean
 from .graph import GraphBuilder
 
 _SPELLINGS = {
@@ -29,18 +29,10 @@ _FIELDS = {word: field for field, words in _SPELLINGS.items() for word in words.
 _NOTHING = {"", "-", "–", "—", "none", "null", "n/a", "na", "#n/a", "unknown"}
 _YES = {"true", "yes", "y", "1", "x", "on", "wahr", "ja", "vrai", "oui", "vero", "sì", "sí", "si"}
 _NO = {"false", "no", "n", "0", "off", "falsch", "nein", "faux", "non", "falso"}
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"))
 _LIMITS = {"x": 1e9, "y": 1e9, "lat": 90, "lon": 180}
 
 # A large map repeats a few rates many times.
 _parse_rate = lru_cache(maxsize=1024)(parse_rate)
-
-
-def clean(text: str) -> str:
-    """Without what copying and pasting adds, which nobody can see."""
-    if text.isascii():
-        return text.strip()
-    return unicodedata.normalize("NFC", text.translate(_INVISIBLE).replace("\xa0", " ")).strip()
 
 
 @lru_cache(maxsize=1024)

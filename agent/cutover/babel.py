@@ -1,0 +1,91 @@
+"""Having the user's babeld run on the MACsec devices too.
+
+babeld reads its config once, so it must be restarted, and it takes its routes along when it ends.
+Copies of them, at a metric that loses to every other route, carry the traffic meanwhile.
+"""
+
+import re
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from ..files import write_private
+from . import programs
+from .addresses import BABEL, read_routes
+from .tools import StepFailed, ip_batch
+
+MARK = " # added by meshkey cutover\n"
+# Only babeld's own routes for what it cannot reach are worse.
+HOLD_METRIC = 4_000_000_000
+# babeld does not redistribute routes of this protocol.
+_BOOT = "3"
+# It exists from before the config changes until babeld has read it.
+_RESTART_DUE = Path("/run/meshkey-links/babeld-restart-due")
+
+
+def with_devices(config: str, statements: Sequence[str], devices: Mapping[str, str]) -> str:
+    """`config`, saying of each device what it and the command line say of its bare interface."""
+    own = [line for line in config.splitlines(keepends=True) if not line.endswith(MARK)]
+    if not devices:
+        return "".join(own)
+    lines = []
+    for line in own:
+        lines += [line if line.endswith("\n") else f"{line}\n", *_copies(line, devices)]
+    # babeld would take the device for a cable. Of two values for one interface the later counts.
+    typed = any(
+        re.match(r"\s*default\b[^#]*\b(type|wired)\b", each) for each in (*own, *statements)
+    )
+    first = [
+        f"interface {each}{'' if typed else ' type wireless'}{MARK}" for each in devices.values()
+    ]
+    first += [copy for each in statements for copy in _copies(each, devices)]
+    return "".join([*first, *lines])
+
+
+def _copies(line: str, devices: Mapping[str, str]) -> list[str]:
+    statement, copies = line.partition("#")[0].strip(), []
+    for bare, device in devices.items():
+        copy, count = re.subn(
+            rf'(^interface|\sif)\s+"?{re.escape(bare)}"?(?=\s|$)', rf"\1 {device}", statement
+        )
+        copies += [copy + MARK] * bool(count)
+    return copies
+
+
+def run_on(config: Path, devices: Mapping[str, str], hold_seconds: float, now: float) -> float:
+    """`devices` go by their bare interfaces. Returns until when to hold routes; 0 for no change."""
+    text = config.read_text(errors="surrogateescape") if config.exists() else ""
+    if (MARK in text) == bool(devices) and not _RESTART_DUE.exists():
+        return 0.0
+    babelds = list(programs.running("babeld"))
+    if len(babelds) > 1:
+        raise StepFailed("more than one babeld runs, and it is not clear which to restart")
+    options = [pair for _, b in babelds for pair in programs.read_options("babeld", b.command)[0]]
+    statements = [value for option, value in options if option == "-C"]
+    _RESTART_DUE.touch()
+    _rewrite(config.resolve(), with_devices(text, statements, devices))
+    for pid, babeld in babelds:
+        held = [
+            replace(route, protocol=_BOOT, metric=HOLD_METRIC).line("replace", device)
+            for device, route in read_routes("proto", BABEL)
+        ]
+        ip_batch(held, check=False)
+        programs.restart(pid, babeld)
+    _RESTART_DUE.unlink()
+    return now + hold_seconds
+
+
+def release_routes() -> None:
+    held = read_routes("metric", str(HOLD_METRIC))
+    lines = [replace(route, metric=HOLD_METRIC).line("delete", device) for device, route in held]
+    ip_batch(lines, check=False)
+
+
+def _rewrite(config: Path, text: str) -> None:
+    draft = config.with_name(f".{config.name}.meshkey")
+    write_private(draft, text.encode(errors="surrogateescape"))
+    if config.exists():
+        shutil.copymode(config, draft)
+    draft.replace(config)

@@ -1,0 +1,109 @@
+"""All the staged interfaces of a router, with the firewall and the babeld that they share."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from ...protocol.stages import Stage
+from .. import clock
+from . import babel, mesh
+from .addresses import static_routes
+from .firewall import Firewall, Tables
+from .macsec import MacsecLink
+from .records import Found, Staging
+from .sae import SaeLink
+from .tools import StepFailed
+
+
+class Links:
+    def __init__(self, folder: Path, staging: Staging) -> None:
+        self._staging, self._firewall = staging, Firewall()
+        self._links = {
+            each.interface: MacsecLink(each)
+            if each.backend == "macsec"
+            else SaeLink(each, folder, unboxed=staging.unboxed)
+            for each in staging.links
+        }
+        self._hold_until: float | None = 0.0
+
+    def inspect(self) -> dict[str, Found]:
+        """The way back, before a trial leaves the old set-up."""
+        found = {}
+        for name, link in self._links.items():
+            if (frequency := mesh.frequency(name)) is None:
+                raise StepFailed(f"{name} is in no mesh")
+            if link.staged.backend == "sae" and (frequency,) != link.staged.channel[:1]:
+                raise StepFailed(f"{name} has changed its channel: run `meshkey adopt` again")
+            first = Found(parameters=mesh.parameters(name), peers=mesh.peers(name))
+            found[name] = _refreshed(link, first)
+        return found
+
+    def look(self, found: dict[str, Found]) -> dict[str, Found]:
+        """Read the interfaces for `move`, with what the user's set-up has given them since."""
+        return {
+            name: _refreshed(link, found.get(name, Found())) for name, link in self._links.items()
+        }
+
+    def move(self, stage: Stage, found: dict[str, Found]) -> bool:
+        """Whether the stage is reached. Every step is tried, though one before it fails."""
+        failures: list[Exception] = []
+
+        @contextlib.contextmanager
+        def step() -> Iterator[None]:
+            try:
+                yield
+            except (StepFailed, OSError) as error:
+                failures.append(error)
+
+        reached = True
+        with step():
+            self._keep_rules(stage, found)
+        for name, link in self._links.items():
+            with step():
+                reached &= link.move(stage, found[name], clock.now())
+        with step():
+            self.keep_babel(stage, reached)
+        if failures:
+            raise failures[0]
+        return reached
+
+    def peer_went_on(self, settled: Stage, found: dict[str, Found]) -> bool:
+        """Whether a former peer is seen on the key, while this router has gone back from it."""
+        return settled == Stage.OLD and any(
+            mesh.keyed_in_range(name, found[name].peers)
+            for name, link in self._links.items()
+            if isinstance(link, SaeLink) and name in found
+        )
+
+    def _keep_rules(self, stage: Stage, found: dict[str, Found]) -> None:
+        tables: Tables = {}
+        for name, link in self._links.items():
+            tables |= link.rules(stage, found[name])
+        devices = (each for link in self._links.values() for each in (link.bare, link.device))
+        self._firewall.keep(tables, [each.index for each in devices if each])
+
+    def keep_babel(self, stage: Stage, reached: bool = True) -> None:
+        """A router whose devices never appear is spared the restart of its babeld."""
+        staging, now = self._staging, clock.now()
+        if staging.babel_config is None:
+            return
+        if reached or stage == Stage.OLD:
+            devices = {each.interface: each.device for each in staging.links if each.device}
+            wanted = {} if stage == Stage.OLD else devices
+            until = babel.run_on(Path(staging.babel_config), wanted, 2 * staging.dwell, now)
+            self._hold_until = until or self._hold_until
+        if self._hold_until is not None and now >= self._hold_until:
+            babel.release_routes()
+            self._hold_until = None
+
+
+def _refreshed(link: MacsecLink | SaeLink, found: Found) -> Found:
+    """An interface that is made anew has nothing, and then what it had before counts."""
+    found = link.look(found)
+    if (bare := link.bare) is None:
+        return found
+    if bare.addresses and bare.up:
+        found = replace(found, addresses=bare.addresses, routes=static_routes(bare.name))
+    return replace(found, master=bare.master or found.master)

@@ -1,0 +1,79 @@
+"""Each stage of an interface under the `macsec` back end.
+
+The daemon makes the keyed device. This gives it whatever the user's set-up gives the bare
+interface, and closes that. The bare one keeps its addresses and routes, so going back needs nothing
+but taking the device away.
+"""
+
+from msgspec.structs import replace
+
+from ...protocol.stages import Stage
+from . import firewall, mesh
+from .addresses import Reading, Route, add_addresses, read_interface, static_routes
+from .records import Found, StagedLink
+from .tools import ip_batch, run
+
+OVERHEAD = 32
+_NO_FORWARDING = {"mesh_fwding": 0, "mesh_nolearn": 1}
+
+
+class MacsecLink:
+    def __init__(self, staged: StagedLink) -> None:
+        assert staged.device is not None
+        self.staged, self._name = staged, staged.device
+        self.bare: Reading | None = None
+        self.device: Reading | None = None
+
+    def look(self, found: Found) -> Found:
+        self.bare, self.device = read_interface(self.staged.interface), read_interface(self._name)
+        return found
+
+    def rules(self, stage: Stage, found: Found) -> firewall.Tables:
+        bare = self.staged.interface
+        if stage == Stage.KEYED:
+            return firewall.closed(bare, exists=self.bare is not None)
+        if stage == Stage.OLD or self.bare is None:
+            return {}
+        forwards = found.parameters.get("mesh_fwding") and found.peers
+        tables = firewall.direct_peers_only(bare, found.peers) if forwards else {}
+        if stage == Stage.DRAINED:
+            tables |= firewall.no_routing(bare)
+        elif stage == Stage.READY and self.device:
+            tables |= firewall.no_routing(self._name)
+        return tables
+
+    def move(self, stage: Stage, found: Found, now: float) -> bool:
+        """Whether the stage is reached. If not, something is awaited that the kernel announces."""
+        bare, device, mtu = self.bare, self.device, self.staged.mtu
+        if bare is None:
+            return stage == Stage.OLD
+        keyed = stage == Stage.KEYED
+        _set_master(bare, None if keyed else found.master)
+        mesh.set_parameters(bare.name, _NO_FORWARDING if keyed else found.parameters)
+        if stage == Stage.OLD:
+            lines = [f"link delete {self._name}"] * bool(device)
+            ip_batch(lines + [f"link set {bare.name} mtu {mtu}"] * (bare.mtu == mtu + OVERHEAD))
+            return True
+        if device is None:
+            return False
+        # A set-up that comes after the daemon's at boot lowers both.
+        lines = [f"link set {bare.name} mtu {mtu + OVERHEAD}"] * (bare.mtu < mtu + OVERHEAD)
+        ip_batch(lines + [f"link set {device.name} mtu {mtu}"] * (device.mtu < mtu))
+        add_addresses(device, found.addresses, "noprefixroute")
+        _set_master(device, None if stage == Stage.READY else found.master)
+        present, copies = static_routes(device.name), [_preferred(each) for each in found.routes]
+        if stage in (Stage.DRAINED, Stage.KEYED):
+            ip_batch([each.line("prepend", device.name) for each in copies if each not in present])
+        else:
+            ip_batch([each.line("delete", device.name) for each in copies if each in present])
+        return True
+
+
+def _set_master(interface: Reading, master: str | None) -> None:
+    if interface.master != master:
+        run("ip", "link", "set", interface.name, *(("master", master) if master else ("nomaster",)))
+
+
+def _preferred(route: Route) -> Route:
+    """Of two equal routes IPv4 takes the one put in front, but IPv6 needs a lower metric."""
+    return replace(route, metric=max(1, route.metric - 1)) if route.ipv6 else route

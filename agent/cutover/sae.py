@@ -1,0 +1,124 @@
+"""Each stage of an interface under the `sae` back end.
+
+One radio cannot be in two meshes, so this is a switch: the user's wpa_supplicant or open mesh ends,
+and meshkey-radio@ takes the interface over as it stands, with its addresses and routes. At boot the
+user's set-up runs first, since it gives those, and the interface stays closed until the switch.
+"""
+
+import time
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from ...protocol.stages import Stage
+from . import firewall, mesh, programs
+from .addresses import Reading, add_addresses, read_interface, static_routes
+from .programs import Program
+from .records import Found, StagedLink
+from .tools import ip_batch, run
+
+# How long the user's set-up gets to bring up an interface that has appeared.
+SET_UP_SECONDS = 30.0
+JOIN_SECONDS = 10.0
+# A way out for a router with no other, which loses to any route that the user adds.
+GATEWAY_METRIC = 4096
+
+
+class SaeLink:
+    def __init__(self, staged: StagedLink, folder: Path, *, unboxed: bool) -> None:
+        self.staged, self._unboxed = staged, unboxed
+        self._radio_up = ("sh", str(folder / "radio/radio-up"))
+        self._unit = f"meshkey-radio@{staged.interface.replace('-', chr(92) + 'x2d')}.service"
+        self.bare: Reading | None = None
+        self.device = None
+        self._supplicants: list[tuple[int, Program]] = []
+        self._seen: tuple[int, float] | None = None
+        """The interface's index, and since when it has had that one."""
+        self._ours = self._prepared = self._was_old = False
+
+    def look(self, found: Found) -> Found:
+        name = self.staged.interface
+        self.bare = read_interface(name)
+        self._supplicants = [
+            (pid, each)
+            for pid, each in programs.running("wpa_supplicant")
+            if ("-i", name) in programs.read_options(each.name, each.command)[0]
+        ]
+        state = run("systemctl", "show", "--value", "--property=ActiveState", self._unit).strip()
+        self._ours = state not in ("inactive", "failed")
+        if self._ours and self._seen and (self.bare is None or self.bare.index != self._seen[0]):
+            self._stop_radio()  # The interface is made anew, so the user's set-up goes first again.
+        return replace(found, supplicant=self._supplicants[0][1]) if self._supplicants else found
+
+    def rules(self, stage: Stage, found: Found) -> firewall.Tables:
+        """At boot, whoever has the old password can peer until the switch, but reaches nothing."""
+        if stage == Stage.KEYED and not (self._ours or self._was_old):
+            return firewall.closed(self.staged.interface, exists=self.bare is not None)
+        return {}
+
+    def move(self, stage: Stage, found: Found, now: float) -> bool:
+        """Whether the stage is reached."""
+        if (bare := self.bare) is None:
+            return stage == Stage.OLD
+        if self._seen is None or self._seen[0] != bare.index:
+            self._seen = bare.index, now
+        if stage == Stage.KEYED:
+            return self._take_over(bare, found, waited=now - self._seen[1])
+        self._give_back(found)
+        if stage == Stage.OLD:
+            run(*self._radio_up, "--remove", bare.name)
+        elif not self._prepared:
+            run(*self._radio_up, "--prepare", bare.name)
+        self._prepared, self._was_old = stage != Stage.OLD, True
+        return True
+
+    def _take_over(self, bare: Reading, found: Found, waited: float) -> bool:
+        if self._ours and not self._supplicants:
+            mesh.set_parameters(bare.name, found.parameters)  # Each key's join resets them.
+            self._give_addresses(bare)
+            return True
+        due = self._unboxed or self._was_old or waited >= SET_UP_SECONDS
+        if due or self._ours or mesh.frequency(bare.name):
+            for pid, supplicant in self._supplicants:
+                programs.kill(pid, supplicant)
+            run("systemctl", "restart", self._unit)
+            self._was_old = False
+            self._restore(found)
+        return False
+
+    def _give_back(self, found: Found) -> None:
+        name, staged = self.staged.interface, self.staged
+        if self._ours:
+            self._stop_radio()
+        if found.supplicant and not self._supplicants:
+            programs.start(found.supplicant)
+        elif not found.supplicant and mesh.frequency(name) is None:
+            run("ip", "link", "set", name, "up")
+            run("iw", "dev", name, "mesh", "join", staged.mesh_id, "freq", *staged.channel)
+        else:
+            return
+        deadline = time.monotonic() + JOIN_SECONDS
+        while mesh.frequency(name) is None and time.monotonic() < deadline:
+            time.sleep(0.2)
+        mesh.set_parameters(name, found.parameters)
+        self._restore(found)
+
+    def _stop_radio(self) -> None:
+        run("systemctl", "stop", self._unit)
+        run("iw", "dev", self.staged.interface, "mesh", "leave", check=False)
+        self._ours = self._prepared = False
+
+    def _restore(self, found: Found) -> None:
+        """What the user's unit or supplicant may have taken along when it was stopped."""
+        if bare := read_interface(self.staged.interface):
+            add_addresses(bare, found.addresses)
+            present = static_routes(bare.name)
+            lines = [each.line("append", bare.name) for each in found.routes if each not in present]
+            lines += [f"link set {bare.name} master {found.master}"] * (bare.master != found.master)
+            ip_batch(lines, check=False)
+
+    def _give_addresses(self, bare: Reading) -> None:
+        add_addresses(bare, self.staged.addresses)
+        if (gateway := self.staged.gateway) and bare.up:
+            route = f"route replace default via {gateway} dev {bare.name} metric {GATEWAY_METRIC}"
+            ip_batch([route])

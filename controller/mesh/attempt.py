@@ -1,0 +1,264 @@
+"""The controller's side of one attempt at a cutover, by the rules in `protocol/stages.py`.
+
+It may be killed anywhere. Until the verdict is stored here, every router goes back by itself. After
+that, the first router to get the verdict passes it on, and so does the next run of the command.
+"""
+
+import asyncio
+import secrets
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+from ...agent.errors import OperationError
+from ...protocol import envelope
+from ...protocol.messages import CutoverReport, Inquiry, Report, Trial, Verdict
+from ...protocol.stages import SPREAD_SECONDS, Stage, Terms
+from ..names import name_some
+from .calls import Caller
+from .cutover import Cutover, ask_about_links, at_rest, link_reports
+from .stock import introduce, take_stock
+from .stragglers import components
+from .survey import Survey
+
+POLL_SECONDS = 1.0
+# For a router to store its trial, make its keyed device and prove itself to its neighbours.
+READY_SECONDS = 60.0
+# For a router's own set-up to find its peers and routes again.
+RETURN_SECONDS = 90.0
+# The last part of a trial is left for the verdict to spread.
+MARGIN = 1 / 4
+# A report older than this does not show that a router is in reach.
+FRESH_SECONDS = 30.0
+CLOCK_SAMPLES, CLOCKS_AT_ONCE = 3, 16
+
+Say = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Confirmed:
+    unconfirmed: list[str]
+    """Routers that were reached over the new links, but have not acknowledged the verdict."""
+    lost_links: list[tuple[str, str]]
+    with_bootstrap_key: list[str]
+
+
+class _Failed(Exception):
+    pass
+
+
+async def finish_earlier(caller: Caller, say: Say) -> tuple[Survey, dict[str, CutoverReport]]:
+    """Give the verdict on an attempt that was interrupted, and survey the mesh once it rests."""
+    survey = await take_stock(caller)
+    reports = await link_reports(caller, survey)
+    if caller.office.dry_run:
+        return survey, reports
+    stored = caller.office.state.verdict
+    known = envelope.read(caller.office.root, stored, Verdict)[1] if stored else None
+    busy = {name: each for name, each in reports.items() if not at_rest(each)}
+    if known and known.outcome:
+        busy |= {
+            name: each
+            for name, each in reports.items()
+            if each.terms and each.terms.attempt == known.attempt and each.settled != known.outcome
+        }
+    if not busy:
+        return survey, reports
+    say("Ending an earlier cutover, which was interrupted.")
+    attempts = {name: each.terms.attempt for name, each in busy.items() if each.terms}
+    for attempt in set(attempts.values()):
+        decided = known is not None and known.attempt == attempt
+        verdict = stored if decided else envelope.sign(caller.operator, Verdict(attempt, None))
+        await _send(caller, [name for name in attempts if attempts[name] == attempt], verdict)
+    await caller.pause(SPREAD_SECONDS + POLL_SECONDS)
+    dwell = max(each.terms.dwell if each.terms else 0.0 for each in busy.values())
+    await _await_rest(caller, busy, caller.now() + 2 * dwell + RETURN_SECONDS)
+    survey = await take_stock(caller)
+    return survey, await link_reports(caller, survey)
+
+
+class Attempt:
+    def __init__(self, caller: Caller, cutover: Cutover, revert_after: float, say: Say) -> None:
+        self._caller, self._cutover, self._say = caller, cutover, say
+        self._revert_after, self._id = revert_after, secrets.token_bytes(16)
+        self._moving, self._fixed = cutover.links()
+        self._terms: dict[str, Terms] = {}
+        self._heard: dict[str, tuple[float, Report]] = {}
+        self._ends_at = 0.0
+
+    async def carry_out(self) -> Confirmed:
+        """Raises OperationError if the routers have gone back."""
+        caller, cutover = self._caller, self._cutover
+        await introduce(caller, cutover.survey)
+        try:
+            if cutover.goal == Stage.KEYED:
+                self._say("Each router stores its way back, and gets ready.")
+                await self._give_trials(Stage.READY, 0.0, READY_SECONDS + self._revert_after)
+                await self._await_stage(Stage.READY, caller.now() + READY_SECONDS)
+            await self._move()
+        except _Failed as failure:
+            raise OperationError(f"{failure}. {await self._call_off()}") from None
+        return await self._confirm()
+
+    async def _move(self) -> None:
+        caller, goal, glide = self._caller, self._cutover.goal, 2 * self._cutover.dwell
+        lead = 2 * caller.timeout + 2 * POLL_SECONDS
+        starts_at = await self._give_trials(goal, lead, glide + self._revert_after)
+        await self._await(self._not_armed, starts_at - POLL_SECONDS)
+        self._say(
+            f"The links move in {max(0.0, starts_at + glide - caller.now()):.0f} s. Unless that is "
+            f"confirmed, they go back by themselves {self._revert_after:g} s later."
+        )
+        await caller.pause(max(0.0, starts_at + glide - caller.now()))
+        # An answer in the first pass may have crossed a router that had not moved yet.
+        for _ in range(2):
+            self._heard.clear()
+            await self._await_stage(goal, self._ends_at - MARGIN * self._revert_after)
+
+    async def _give_trials(self, goal: Stage, lead: float, seconds: float) -> float:
+        """Returns when they start, on our clock."""
+        caller = self._caller
+        clocks = await self._read_clocks()
+        now = caller.now()
+        self._ends_at = now + lead + seconds
+        for name, (boot_id, offset) in clocks.items():
+            issued, ends = max(0.0, now + offset), max(0.0, self._ends_at + offset)
+            dwell = self._cutover.dwell
+            self._terms[name] = Terms(self._id, boot_id, issued, goal, issued + lead, dwell, ends)
+        await self._send_trials(self._terms)
+        return now + lead
+
+    async def _send_trials(self, names: Collection[str]) -> None:
+        call, core = self._caller.call, self._caller.office.core
+        await asyncio.gather(*(call([core(n).peer], Trial(n, self._terms[n])) for n in names))
+
+    async def _read_clocks(self) -> dict[str, tuple[str, float]]:
+        """Each router's boot, and its uptime less our clock, from its quickest answer."""
+        caller, turns = self._caller, asyncio.Semaphore(CLOCKS_AT_ONCE)
+
+        async def read(name: str) -> tuple[float, str, float] | None:
+            samples = []
+            async with turns:
+                for _ in range(CLOCK_SAMPLES):
+                    asked = caller.now()
+                    report = (await ask_about_links(caller, [name])).get(name)
+                    if report and (said := report.cutover):
+                        took = caller.now() - asked
+                        samples.append((took, said.boot_id, said.uptime - asked - took / 2))
+            return min(samples, default=None)
+
+        names = list(self._cutover.routers)
+        best = dict(zip(names, await asyncio.gather(*map(read, names)), strict=True))
+        if silent := [name for name, each in best.items() if each is None]:
+            raise _Failed(f"{name_some(silent)} stopped answering")
+        return {name: each[1:] for name, each in best.items() if each}
+
+    async def _await_stage(self, stage: Stage, deadline: float) -> None:
+        await self._await(lambda: self._not_at(stage), deadline)
+
+    async def _await(self, faults: Callable[[], dict[str, str]], deadline: float) -> None:
+        """Ask until there are no `faults`, by router."""
+        caller = self._caller
+        while True:
+            reports = await ask_about_links(caller, self._cutover.routers)
+            now = caller.now()
+            self._heard = {n: e for n, e in self._heard.items() if now < e[0] + FRESH_SECONDS}
+            self._heard |= {name: (now, each) for name, each in reports.items()}
+            if not (found := faults()) and now < deadline:
+                return
+            if now >= deadline:
+                named = [self._explain(name, why) for name, why in sorted(found.items())]
+                raise _Failed(f"the cutover failed: {name_some(named) or 'answers came too late'}")
+            await caller.pause(POLL_SECONDS)
+
+    def _said(self, name: str) -> CutoverReport | None:
+        return self._heard[name][1].cutover if name in self._heard else None
+
+    def _not_armed(self) -> dict[str, str]:
+        found = {}
+        for name, terms in self._terms.items():
+            if (said := self._said(name)) is None:
+                found[name] = "did not answer"
+            elif said.boot_id != terms.boot_id:
+                found[name] = "has rebooted"
+            elif not (said.on_trial and said.terms == terms):
+                found[name] = "has not stored its way back"
+        return found
+
+    def _not_at(self, stage: Stage) -> dict[str, str]:
+        late = [n for n in self._terms if (said := self._said(n)) and said.reached != stage]
+        if found := dict.fromkeys(late, f"did not get {stage}") | self._not_armed():
+            return found
+        # A router with a cable answers over that, whatever has become of its radio.
+        names = [*self._cutover.routers, *self._cutover.others]
+        parts = components(names, self._links_up() | self._fixed)
+        part_of = {name: number for number, part in enumerate(parts) for name in part}
+        return {
+            name: f"has no link to {other}"
+            for name, other in sorted(self._moving)
+            if part_of[name] != part_of[other]
+        }
+
+    def _links_up(self) -> set[tuple[str, str]]:
+        """Those that each end shows, if it takes part."""
+        owners = self._cutover.owners
+        shown = {
+            (name, owners.get(mac))
+            for name in self._terms
+            if (said := self._said(name))
+            for backbone in said.backbones
+            for mac in backbone.peers
+        }
+        return {
+            (name, other)
+            for name, other in self._moving
+            if (name, other) in shown and ((other, name) in shown or other not in self._terms)
+        }
+
+    def _explain(self, name: str, why: str) -> str:
+        problems = self._heard[name][1].status.problems if name in self._heard else ()
+        return f"{name} {why}" + f" ({'; '.join(problems)})" * bool(problems)
+
+    async def _call_off(self) -> str:
+        caller, names = self._caller, list(self._terms)
+        self._say("Not confirmed. Waiting for the routers to go back.")
+        verdict = envelope.sign(caller.operator, Verdict(self._id, None))
+        await _send(caller, names, verdict)
+        deadline = self._ends_at + 2 * self._cutover.dwell + RETURN_SECONDS
+        if missing := await _await_rest(caller, names, deadline):
+            return f"Not heard back on the earlier set-up yet: {name_some(missing)}."
+        await _send(caller, names, verdict)
+        return (
+            "All routers are back on the earlier set-up. On a router, "
+            "`journalctl -u 'meshkey*'` says what went wrong there."
+        )
+
+    async def _confirm(self) -> Confirmed:
+        caller, goal = self._caller, self._cutover.goal
+        lost = {(min(each), max(each)) for each in self._moving - self._links_up()}
+        verdict = envelope.sign(caller.operator, Verdict(self._id, goal))
+        caller.office.update(verdict=verdict)
+        waiting, keeping = set(self._terms), []
+        while waiting and caller.now() < self._ends_at:
+            await _send(caller, waiting, verdict)
+            await caller.pause(POLL_SECONDS)
+            for name, report in (await ask_about_links(caller, waiting)).items():
+                if report.cutover and report.cutover.settled == goal:
+                    waiting.remove(name)
+                    keeping += [name] * report.cutover.has_bootstrap_key
+        return Confirmed(sorted(waiting), sorted(lost), sorted(keeping))
+
+
+async def _send(caller: Caller, names: Collection[str], verdict: bytes) -> None:
+    """The inquiry behind it has it repeated until it has arrived."""
+    peers = [caller.office.core(name).peer for name in names]
+    await caller.call(peers, Inquiry(secrets.token_bytes(16)), first=verdict)
+
+
+async def _await_rest(caller: Caller, names: Collection[str], deadline: float) -> list[str]:
+    """Returns those that were not heard at their settled stage in time."""
+    waiting = set(names)
+    while waiting and caller.now() < deadline:
+        await caller.pause(POLL_SECONDS)
+        reports = (await ask_about_links(caller, waiting)).items()
+        waiting -= {n for n, r in reports if r.cutover and r.cutover.reached and at_rest(r.cutover)}
+    return sorted(waiting)
