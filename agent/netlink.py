@@ -1,13 +1,25 @@
-"""Keeps pyroute2 small.
+"""Netlink at a price that a router can pay.
 
-Importing any part of it first runs the package's `__init__`, which loads all the other parts, with
-sqlite3 and unittest: 9 MB that a router has better uses for.
+Importing any part of pyroute2 first runs the package's `__init__`, which loads all the other parts,
+with sqlite3 and unittest: 9 MB that a router has better uses for. And its sockets belong to an
+event loop, though the kernel does the work of a request inside the caller's system call.
 """
 
+import contextlib
 import importlib.util
+import os
+import socket
+import struct
 import sys
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+DUMP, ACK = 0x300, 0x4
+HEADER = struct.Struct("=IHHII")
+
+_ATTRIBUTE = struct.Struct("=HH")
+_REQUEST, _ERROR, _DONE = 0x1, 2, 3
+_SOL_NETLINK, _STRICT_CHECK = 270, 12
 _NAME = "pyroute2"
 
 
@@ -26,3 +38,56 @@ def load_on_demand() -> None:
         return getattr(package, name)
 
     vars(package)["__getattr__"] = find
+
+
+def ask(
+    protocol: int,
+    kind: int,
+    flags: int,
+    body: bytes,
+    turn: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext,
+) -> list[bytes]:
+    """The answers, each with its header. It blocks, so it belongs in a thread.
+
+    A dump comes in the smallest batches that the kernel makes, each inside a `turn`.
+    """
+    answers: list[bytes] = []
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol) as kernel:
+        with contextlib.suppress(OSError):  # Before Linux 4.20, a dump ignores filters.
+            kernel.setsockopt(_SOL_NETLINK, _STRICT_CHECK, 1)
+        with turn():
+            kernel.send(HEADER.pack(HEADER.size + len(body), kind, _REQUEST | flags, 1, 0) + body)
+        while True:
+            # The kernel sizes its batches by the largest buffer that it has been offered. Every
+            # read makes the next batch, even one that only peeks.
+            with turn():
+                size = kernel.recv_into(bytearray(1), 1, socket.MSG_PEEK | socket.MSG_TRUNC)
+            with turn():
+                batch = kernel.recv(size)
+            for answer_kind, answer in _records(batch, HEADER):
+                if answer_kind not in (_ERROR, _DONE):
+                    answers.append(answer)
+                elif code := -struct.unpack_from("=i", answer, HEADER.size)[0]:
+                    raise OSError(code, os.strerror(code))
+                else:
+                    return answers
+
+
+def pack(attributes: Mapping[int, bytes]) -> bytes:
+    return b"".join(
+        _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), number) + value + bytes(-len(value) % 4)
+        for number, value in attributes.items()
+    )
+
+
+def unpack(data: bytes) -> dict[int, bytes]:
+    return {number: each[_ATTRIBUTE.size :] for number, each in _records(data, _ATTRIBUTE)}
+
+
+def _records(data: bytes, header: struct.Struct) -> Iterator[tuple[int, bytes]]:
+    """Messages and attributes both begin with a length and a type, and are aligned to 4 bytes."""
+    at = 0
+    while at + header.size <= len(data):
+        length, kind, *_ = header.unpack_from(data, at)
+        yield kind, data[at : at + length]
+        at += max(length + -length % 4, header.size)

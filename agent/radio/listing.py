@@ -24,7 +24,7 @@ def list_links(config: Config, dump: Dump) -> dict[str, Any]:
     """Every peer is listed. Those that the router would not report have no `rate_mbps`."""
     report = Radios(config.radio).report(dump, now=0.0)
     reported = {(link.radio, link.peer): link for link in report.links}
-    links = []
+    links: list[dict[str, Any]] = []
     for radio, device in enumerate(dump.devices):
         for station in device.stations:
             link = reported.get((radio, station.mac))

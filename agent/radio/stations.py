@@ -1,15 +1,30 @@
-"""One reading of the wireless drivers through nl80211: what `iw dev X station dump` shows."""
+"""One reading of the wireless drivers through nl80211: what `iw dev X station dump` shows.
+
+A driver may take a second for each station, inside the system call. So a reading has a thread of
+its own, takes turns with wpa_supplicant, and has no time limit while the driver goes on answering.
+"""
 
 import asyncio
+import contextlib
 import errno
 import os
-from collections.abc import Sequence
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
-from .. import netlink
+from .. import clock
+from .nl80211 import Nl80211, load_decoder
+from .turns import TURNS, rest_after
 
-TIMEOUT_SECONDS = 10
+# One system call may cover a few stations, and wait for another program's.
+STALL_SECONDS = 30.0
+# Keys that change every few seconds may leave no turn that is long enough.
+MAX_WAIT_SECONDS = 30.0
+# ath10k and ath11k add each measurement to this, and so report it when they have none.
+NOISE_FLOOR_DBM = -95
 ESTABLISHED = "established"
 
 # enum nl80211_iftype and enum nl80211_plink_state
@@ -51,25 +66,63 @@ async def dump_stations(names: Sequence[str] | None) -> Dump:
     """The peers of the named interfaces, or of every mesh and ad-hoc one. Never raises."""
     if names is not None and not names:
         return Dump()
-    netlink.load_on_demand()
-    from pyroute2.iwutil import AsyncIW
-
-    try:
-        async with asyncio.timeout(TIMEOUT_SECONDS), AsyncIW() as iw:
-            iw.module_err_level = "debug"  # or it logs a missing nl80211 at every poll
-            await iw.setup_endpoint()
-            return await _dump(iw, names)
-    except Exception as error:  # pyroute2 has no common base for its errors
-        absent = getattr(error, "code", None) == errno.ENOENT
-        why = "the kernel has no wireless driver loaded" if absent else _explain(error)
-        return Dump(problems=(f"cannot read {', '.join(names or ['the radios'])}: {why}",))
+    which = None if names is None else tuple(names)
+    if which not in _readings or _readings[which].result.done():
+        _readings[which] = _Reading(which)
+    reading = _readings[which]
+    result = asyncio.wrap_future(reading.result)
+    while not (await asyncio.wait([result], timeout=STALL_SECONDS / 10))[0]:
+        if (asked_at := reading.asked_at) and clock.now() - asked_at > STALL_SECONDS:
+            return _failure(names, f"nl80211 gave no answer in {STALL_SECONDS:g} s")
+    return result.result()
 
 
-async def _dump(iw: Any, names: Sequence[str] | None) -> Dump:
+class _Reading:
+    """Nothing can stop it. Whoever asks while it lasts waits for it, and starts no second one."""
+
+    def __init__(self, names: Sequence[str] | None) -> None:
+        self.result: Future[Dump] = Future()
+        self.result.set_running_or_notify_cancel()
+        self.asked_at: float | None = None
+        self._spent = 0.0
+        load_decoder()
+        # Not an executor's thread, for which the program's exit would wait.
+        threading.Thread(target=self._run, args=(names,), daemon=True).start()
+
+    def _run(self, names: Sequence[str] | None) -> None:
+        time.sleep(max(0.0, TURNS.rested_at - clock.now()))
+        try:
+            dump = _dump(Nl80211(self._turn), names)
+        except Exception as error:  # pyroute2 has no common base for its errors
+            absent = getattr(error, "errno", None) == errno.ENOENT
+            why = "the kernel has no wireless driver loaded" if absent else _explain(error)
+            dump = _failure(names, why)
+        TURNS.rested_at = clock.now() + rest_after(self._spent)
+        self.result.set_result(dump)
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        give_up_at = clock.now() + MAX_WAIT_SECONDS
+        while not TURNS.is_free(clock.now()) and clock.now() < give_up_at:
+            time.sleep(0.25)
+        self.asked_at = began = clock.now()
+        try:
+            yield
+        finally:
+            self.asked_at = None
+            self._spent += TURNS.asked(began, clock.now())
+
+
+_readings: dict[tuple[str, ...] | None, _Reading] = {}
+
+
+def _failure(names: Sequence[str] | None, why: str) -> Dump:
+    return Dump(problems=(f"cannot read {', '.join(names or ['the radios'])}: {why}",))
+
+
+def _dump(kernel: Nl80211, names: Sequence[str] | None) -> Dump:
     found = {
-        name: each
-        async for each in await iw.get_interfaces_dump()
-        if (name := each.get_attr("NL80211_ATTR_IFNAME"))
+        name: each for each in kernel.interfaces() if (name := each.get_attr("NL80211_ATTR_IFNAME"))
     }
     if names is None:
         names = [
@@ -83,8 +136,10 @@ async def _dump(iw: Any, names: Sequence[str] | None) -> Dump:
             problems.append(f"there is no wireless interface {name}")
             continue
         try:
-            replies = await iw.get_stations(interface.get_attr("NL80211_ATTR_IFINDEX"))
-            stations = sorted([parse_station(each) async for each in replies], key=lambda s: s.mac)
+            replies = kernel.stations(interface.get_attr("NL80211_ATTR_IFINDEX"))
+            # One that peers anew during a long reading may come twice.
+            by_mac = {each.mac: each for each in map(parse_station, replies)}
+            stations = [by_mac[mac] for mac in sorted(by_mac)]
         except Exception as error:  # it may have gone since; the others still count
             problems.append(f"cannot read {name}: {_explain(error)}")
             continue
@@ -107,8 +162,9 @@ def parse_station(message: Any) -> Station:
         state = ESTABLISHED if (info("STA_FLAGS") or {}).get("AUTHORIZED", True) else "peering"
     tx = info("TX_BITRATE")
     data_frames = None if plink is None else _data_frames(info("TID_STATS"))
-    # A driver that has measured nothing says 0 dBm.
-    signals = [each for each in (info("SIGNAL_AVG"), info("SIGNAL")) if each and each < 0]
+    # A driver that has measured nothing says 0 dBm, or its noise floor.
+    readings = (info("SIGNAL_AVG"), info("SIGNAL"))
+    signals = [each for each in readings if each and each < 0 and each != NOISE_FLOOR_DBM]
     return Station(
         mac=message.get_attr("NL80211_ATTR_MAC"),
         state=state,
@@ -150,7 +206,5 @@ def _mode(rate: Any) -> str:
 
 
 def _explain(error: Exception) -> str:
-    if isinstance(error, TimeoutError):
-        return f"nl80211 gave no answer in {TIMEOUT_SECONDS} s"
-    code = getattr(error, "code", None) or getattr(error, "errno", None)
+    code = getattr(error, "errno", None)
     return f"nl80211: {os.strerror(code) if isinstance(code, int) else repr(error)}"

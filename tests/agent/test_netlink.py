@@ -7,7 +7,7 @@ from meshkey.agent.radio.stations import dump_stations
 
 asyncio.run(dump_stations(None))
 import meshkey.agent.backends.macsec.link
-print("pyroute2.iwutil" in sys.modules, "pyroute2.ndb" in sys.modules)
+print("pyroute2.netlink.nl80211" in sys.modules, "pyroute2.ndb" in sys.modules)
 from pyroute2 import NDB
 print(NDB.__module__)
 """

@@ -10,6 +10,7 @@ from meshkey.agent.config import load_config
 from meshkey.agent.errors import InputError
 from meshkey.agent.radio import MAX_STATIONS, Override, Radio, Radios
 from meshkey.agent.radio.stations import ESTABLISHED, Device, Dump, Station, parse_station
+from meshkey.agent.radio.turns import Turns
 from meshkey.crypto.identity import Authority
 from meshkey.protocol import envelope
 from meshkey.protocol.fields import MAX_CORES
@@ -75,6 +76,24 @@ def test_states_of_mesh_and_ad_hoc_peers(info, state):
 def test_a_signal_of_zero_is_no_signal():
     assert station({13: b"\0", 7: struct.pack("b", -70)}).signal_dbm == -70
     assert station({13: b"\0", 7: b"\0"}).signal_dbm is None
+
+
+def test_the_noise_floor_is_no_signal_but_a_weak_one_is():
+    floor, weak = struct.pack("b", -95), struct.pack("b", -94)
+    assert station({13: floor}).signal_dbm is None
+    assert station({13: floor, 7: weak}).signal_dbm == station({13: weak}).signal_dbm == -94
+
+
+def test_only_a_driver_that_has_been_slow_is_kept_from_a_switch():
+    turns = Turns()
+    turns.reserve("mesh0", 100)
+    turns.asked(10, 10.01)
+    assert turns.is_free(100)
+    turns.asked(20, 24)
+    turns.asked(30, 30.01)
+    assert [turns.is_free(now) for now in (95, 96, 100, 102, 104)] == [1, 0, 0, 0, 1]
+    turns.reserve("mesh0", 700)
+    assert turns.is_free(100) and turns.is_free(700)
 
 
 def test_of_a_mesh_peer_only_data_frames_are_counted():

@@ -12,7 +12,9 @@ from pathlib import Path
 import pytest
 from prometheus_client import CollectorRegistry
 
+from meshkey.agent import clock
 from meshkey.agent.backends import SaeBackend
+from meshkey.agent.backends.sae import backbone as backbone_module
 from meshkey.agent.backends.sae import control, service
 from meshkey.agent.backends.sae.access import Visitor
 from meshkey.agent.backends.sae.backbone import Backbone, Neighbours
@@ -21,6 +23,7 @@ from meshkey.agent.backends.sae.metrics import SaeMetrics
 from meshkey.agent.backends.site import BackendError, Site, Standing
 from meshkey.agent.config import load_config
 from meshkey.agent.errors import InputError
+from meshkey.agent.radio.turns import Turns
 from meshkey.protocol.keyring import BOOTSTRAP, Key, KeyRing, Position
 
 OLD, NEW = (Key(Position(1, 1, index), bytes([index + 1]) * 32) for index in range(2))
@@ -35,6 +38,7 @@ class Scripted:
     def __init__(self, path, mode):
         self.path, self.mode = path, mode
         self.stations, self.in_range, self.replies, self.heard = {}, {}, {}, []
+        self.seconds_a_station = 0
         self.start()
 
     def start(self):
@@ -71,7 +75,10 @@ class Scripted:
                 return "bssid / frequency / signal level / flags / ssid\n" + "".join(rows)
             case ["GET_NETWORK", "0", name]:
                 return self.network.get(name, "FAIL\n")
+            case ["GET_NETWORK", "1", "mode"]:
+                return "2"
             case ["STA-FIRST" | "STA-NEXT", *last]:
+                time.sleep(self.seconds_a_station)
                 later = [mac for mac in sorted(self.stations) if [mac] > last]
                 return f"{later[0]}\n{self.stations[later[0]]}\n" if later else ""
             case ["SET_NETWORK", "0", name, value]:
@@ -84,13 +91,20 @@ class Scripted:
             case ["SELECT_NETWORK", "0"]:
                 self.state = "COMPLETED" if self.network["bssid"] in self.in_range else "SCANNING"
                 self.joins.append(self.network["bssid"])
-            case ["MESH_PEER_REMOVE", _]:
+            case ["MESH_PEER_REMOVE", _] | ["SELECT_NETWORK", "1"]:
                 pass
             case ["MESH_PEER_ADD", _] if self.network["no_auto_peer"] == "1":
                 self.stations[words[1]] = self.replies.get("then", UNLINKED)
             case _:
                 return "FAIL\n"
         return "OK\n"
+
+
+@pytest.fixture(autouse=True)
+def turns(monkeypatch):
+    """No test finds the driver as slow as another left it."""
+    for module, fresh in zip((backbone_module, service), [Turns()] * 2, strict=True):
+        monkeypatch.setattr(module, "TURNS", fresh)
 
 
 @pytest.fixture
@@ -396,6 +410,51 @@ def test_a_run_that_is_cancelled_midway_is_finished_by_the_next(
 
     asyncio.run(story())
     assert mesh.joins == [OLD.password]
+
+
+@pytest.mark.parametrize("announced", [True, False])
+def test_a_slow_walk_of_the_stations_gives_way_to_a_key(folder, mesh, site, monkeypatch, announced):
+    monkeypatch.setattr(service, "POLL_SECONDS", 0.01)
+    monkeypatch.setattr("meshkey.agent.radio.turns.AFTER_SECONDS", 0.1)
+    mesh.stations = {f"02:00:00:00:01:{each:02x}": LINKED for each in range(200)}
+    mesh.seconds_a_station = 0.5
+
+    def asked():
+        return sum(words[0].startswith("STA-") for words in mesh.heard)
+
+    async def story():
+        task = asyncio.create_task(SaeBackend("mesh0", control_dir=folder).run(site))
+        await until(lambda: asked() == 2)
+        if announced:
+            site.update(Standing(KeyRing(OLD, NEW, switch_at := clock.now() + 1.2)))
+            await asyncio.sleep(switch_at - clock.now())
+            assert ["STATUS"] in mesh.heard[-2:], "it was still walking"
+        before = asked()
+        site.update(Standing(KeyRing(NEW)))
+        await until(lambda: NEW.password in mesh.joins)
+        assert asked() <= before + 1 and not any(site.notes)
+        task.cancel()
+
+    asyncio.run(story())
+
+
+def test_a_slow_driver_gets_a_rest_and_its_peers_are_remembered(mesh, tend):
+    mesh.stations, mesh.seconds_a_station = {A: LINKED}, 0.5
+    tend(OLD, 0)
+    assert tend(OLD, 10) == tend(OLD, 12) == PEERED
+    assert mesh.heard.count(["STA-FIRST"]) == 1
+    mesh.stations, mesh.seconds_a_station = {}, 0
+    assert tend(OLD, 200) == Neighbours()
+
+
+def test_a_client_that_is_also_the_access_point_is_at_home_between_visits(folder, client):
+    client.in_range = {A: (-70, "ours")}
+    client.replies = {"LIST_NETWORKS": "-\n0\tours\tany\t\n1\tours\tany\t\n"}
+    visitor = Visitor(Supplicant(folder, "sta0"), 30, metrics(), hosts=True)
+    for now in range(0, 200, 2):
+        asyncio.run(visitor.tend(True, CUT_OFF, now))
+    chosen = [words[1] for words in client.heard if words[0] == "SELECT_NETWORK"]
+    assert chosen[:6] == ["0", "1"] * 3
 
 
 def test_an_interface_has_one_job(tmp_path):

@@ -24,7 +24,7 @@ import time
 import urllib.request
 from pathlib import Path
 
-import pyroute2.iwutil  # noqa: F401 (imported once, for all forks)
+import pyroute2.netlink.nl80211  # noqa: F401 (imported once, for all forks)
 from vm.forks import NET_ADMIN, NET_RAW, Fork, enter
 
 import meshkey.agent.daemon  # noqa: F401 (likewise)
@@ -60,6 +60,17 @@ def read_ahead(*programs):
     for program in map(shutil.which, programs):
         for file in (program, *re.findall(r"=> (/\S+)", sh("ldd", program))):
             Path(file).read_bytes()
+
+
+@contextlib.contextmanager
+def steady_clock():
+    """Keeps the guest from idling, when its own clock would race while it waits for the host."""
+    busy = subprocess.Popen(["chrt", "--idle", "0", "sh", "-c", "while :; do :; done"])
+    try:
+        yield
+    finally:
+        busy.kill()
+        busy.wait()
 
 
 def chain(length):

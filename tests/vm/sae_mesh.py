@@ -16,6 +16,7 @@ ACCESS = Path(__file__).resolve().parents[2] / "deploy/access"
 CONTROL, ADOPTED_CONTROL = Path("/run/wpa_supplicant"), Path("/run/meshkey-radio-mesh0")
 PROGRAMS = ("wpa_supplicant", "wpa_cli", "nft", "iw", "ip", "ping")
 PING_SECONDS = 0.1
+MAX_GAP_SECONDS = 2
 MESH_OVERHEAD = 30  # CCMP, mesh control and LLC
 PING_BYTES, LEAST_TCP_BYTES = 84, 40
 
@@ -94,10 +95,10 @@ def keys_used(router):
 class Pings:
     """A steady stream of pings, until `stop`."""
 
-    def __init__(self, source, target):
+    def __init__(self, source, address, *options):
         self._file = source.log("ping")
         with self._file.open("w") as file:
-            command = ("ping", "-nD", "-i", PING_SECONDS, target.address)
+            command = ("ping", "-nD", "-i", PING_SECONDS, *options, address)
             self._process = source.popen(*command, stdout=file, stderr=subprocess.DEVNULL)
 
     def replies(self):

@@ -12,8 +12,9 @@ import time
 
 import pytest
 from vm.access_probes import probes
+from vm.driver_calls import DriverCalls
 from vm.radio_mesh import BOOTSTRAP_KEY, RadioMesh, wait_for
-from vm.sae_mesh import CONFIG, Capture, Pings, equip, keys_used, stations, wpa_cli
+from vm.sae_mesh import CONFIG, MAX_GAP_SECONDS, Capture, Pings, equip, keys_used, stations, wpa_cli
 
 import meshkey.controller.cli.plan
 import meshkey.controller.placement  # noqa: F401 (imported once, for all forks)
@@ -32,6 +33,7 @@ pytestmark = pytest.mark.timeout(0)  # every wait has a limit of its own
 @pytest.fixture(scope="module")
 def mesh(tmp_path_factory):
     with RadioMesh(tmp_path_factory.mktemp("sae"), LINKS, SCHEDULE, lambda _: CONFIG) as mesh:
+        mesh.calls = DriverCalls()
         for router in list(mesh)[:5]:
             equip(router)
             router.start()
@@ -173,7 +175,7 @@ def test_a_new_router_joins_through_a_neighbour_in_the_voice_queue(mesh):
 def test_pings_cross_rotations(mesh):
     r1, r6 = mesh["r1"], mesh["r6"]
     wait_until_whole(mesh)
-    pings, switches = Pings(r1, r6), []
+    pings, switches = Pings(r1, r6.address), []
     wait_for("pings flow", pings.replies)
     for _ in range(4):
         wait_for_keys(r1, 1)
@@ -186,6 +188,7 @@ def test_pings_cross_rotations(mesh):
     half = SCHEDULE.key_seconds / 2
     outages = [max(b - a for a, b in gaps if a < at + half and b > at - 2) for at in switches]
     note(f"outages over four hops: {', '.join(f'{each:.2f}' for each in outages)} s")
+    assert max(outages) <= MAX_GAP_SECONDS
 
 
 def test_a_restart_of_wpa_supplicant_is_survived(mesh):
@@ -242,3 +245,8 @@ def test_the_backbone_forms_again_after_a_blackout(mesh):
     note(f"back after {wait_until_whole(mesh):.0f} s")
     wait_for("a new session", lambda: all(keys_used(r)[-1][:2] > last[:2] for r in members(mesh)))
     wait_until_whole(mesh)
+
+
+def test_no_card_ever_had_two_stations_up(mesh):
+    """The limit of ath10k and ath11k, through all the switches, visits and restarts above."""
+    assert [mesh.calls.most_stations(router) for router in mesh] == [1] * 6

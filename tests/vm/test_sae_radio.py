@@ -1,11 +1,12 @@
 """radio-up and the configs that `meshkey adopt` writes, on one card and without meshkeyd."""
 
 import shutil
+import socket
 import time
 
 import pytest
 from vm.driver_calls import DriverCalls
-from vm.radio_mesh import RadioMesh, chain, sh, wait_for
+from vm.radio_mesh import RadioMesh, chain, sh, steady_clock, wait_for
 from vm.sae_mesh import ACCESS, adopt, channel_of, radio_up, wpa_cli
 
 from meshkey.controller.adoption.cards import parse_channel, read_country
@@ -38,11 +39,14 @@ def interfaces(router):
 
 def start(router):
     """How long it takes until the mesh's control socket answers."""
-    began = time.monotonic()
-    router.start("wpa_supplicant")
-    while wpa_cli(router, "mesh0", "ping", check=False) != "PONG":
-        assert router.processes["wpa_supplicant"].poll() is None
-    return time.monotonic() - began
+    with steady_clock(), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link:
+        began = time.monotonic()
+        router.start("wpa_supplicant")
+        while link.connect_ex(str(router.folder / "control/mesh0")):
+            assert router.processes["wpa_supplicant"].poll() is None
+            time.sleep(0.005)
+        assert wpa_cli(router, "mesh0", "ping") == "PONG"
+        return time.monotonic() - began
 
 
 def join(router):

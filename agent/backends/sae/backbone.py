@@ -9,14 +9,23 @@ comes back with the right key. So a handshake that has stalled is started afresh
 other link. Only a router with no link to lose goes as far as joining again.
 """
 
+import asyncio
 import logging
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ....protocol.keyring import Key
+from ... import clock
+from ...radio.turns import TURNS, rest_after
+from .addresses import Addresses
 from .control import Supplicant, number
 from .metrics import SaeMetrics
 
 MESH_MODE = "5"
+MAX_STATIONS = 256  # wpa_supplicant's own limit on peer links is 255
+# How long a join is watched, so that what it deleted is put back at once, and how closely.
+JOIN_SECONDS, JOIN_POLL_SECONDS = 2.0, 0.025
 # A dead peer stays listed for minutes, but a live one is heard with every beacon.
 SILENT_MILLISECONDS = 10_000
 # How long a router without peers waits to join again, in units of `recover_seconds`. The wait
@@ -47,10 +56,16 @@ class Backbone:
         self._retry_at: dict[str, float] = {}
         self._alone_since: float | None = None
         self._alone_waits = ALONE_WAITS[0]
-        self._joined_at = -float("inf")
+        self._joined_at = self._looked_at = self._look_at = -math.inf
+        self.addresses = Addresses(supplicant.interface)
 
-    async def tend(self, key: Key | None, now: float) -> Neighbours:
-        """Call at each new key and every few seconds. With no key, the mesh is only watched."""
+    async def tend(
+        self, key: Key | None, now: float, may_ask: Callable[[], bool] = lambda: True
+    ) -> Neighbours:
+        """Call at each new key and every few seconds. With no key, the mesh is only watched.
+
+        `may_ask` says whether the driver may be asked about one more station just now.
+        """
         supplicant = self._supplicant
         status = await supplicant.status()
         if status.get("wpa_state") == "INTERFACE_DISABLED":
@@ -67,26 +82,29 @@ class Backbone:
         if key and not self._peers_by_itself:
             await self._let_it_peer(await self._network())
         self._starting &= not up
-        await self._look_around(now)
-        if key and self._alone_for(now) and self._rejoin_due(now):
+        if up:
+            await self.addresses.put_back()
+        if now >= self._look_at and (stations := await self._stations(now, may_ask)) is not None:
+            await self._look_around(stations, now)
+        if key and self._looked_at == now and self._alone_for() and self._rejoin_due(now):
             self._alone_waits = min(2 * self._alone_waits, ALONE_WAITS[1])
             await self._join(await self._network(), key, "alone", now)
-        cut_off = bool(self._stalled) or self._alone_for(now) >= self._patience
+        cut_off = bool(self._stalled) or self._alone_for() >= self._patience
         return Neighbours(bool(self._peers), cut_off)
 
     def problem(self, now: float) -> str | None:
-        if self._alone_for(now) < self._patience:
+        if self._alone_for() < self._patience:
             return None
         if self._starting and now - self._joined_at >= self._patience:
             return f"{self._supplicant.interface}: the mesh is not up; wpa_supplicant logs why"
         why = f"; {len(self._stalled)} in range may have another key" if self._stalled else ""
         return f"{self._supplicant.interface}: no peers{why}"
 
-    def _alone_for(self, now: float) -> float:
-        return 0.0 if self._alone_since is None else now - self._alone_since
+    def _alone_for(self) -> float:
+        return 0.0 if self._alone_since is None else self._looked_at - self._alone_since
 
     def _rejoin_due(self, now: float) -> bool:
-        waited = min(self._alone_for(now), now - self._joined_at)
+        waited = min(self._alone_for(), now - self._joined_at)
         return waited >= self._alone_waits * self._patience
 
     async def _network(self) -> str:
@@ -101,6 +119,7 @@ class Backbone:
         # In hex, a password needs no quoting.
         await order("SET_NETWORK", network, "sae_password", key.password.encode().hex())
         await self._let_it_peer(network)
+        await self.addresses.note()
         await order("MESH_GROUP_REMOVE", self._supplicant.interface)
         # Only now, so that the mark is never on a mesh that still runs on the old key.
         await order("SET_NETWORK", network, "id_str", f'"{_mark(key)}"')
@@ -109,11 +128,36 @@ class Backbone:
         self._awaited, self._peers = self._peers, frozenset()
         self._retry_at.clear()
         self._metrics.joined(reason)
+        for _ in range(round(JOIN_SECONDS / JOIN_POLL_SECONDS) if self.addresses.noted else 0):
+            await asyncio.sleep(JOIN_POLL_SECONDS)
+            if (await self._supplicant.status()).get("wpa_state") == "COMPLETED":
+                await self.addresses.put_back()
+                break
 
-    async def _look_around(self, now: float) -> None:
+    async def _stations(
+        self, now: float, may_ask: Callable[[], bool]
+    ) -> dict[str, dict[str, str]] | None:
+        """By MAC address, or None if broken off. One that leaves during the walk ends it early."""
+        found: dict[str, dict[str, str]] = {}
+        mac, spent = None, 0.0
+        for _ in range(MAX_STATIONS):
+            if not may_ask():
+                return None
+            began = clock.now()
+            station = await self._supplicant.station_after(mac)
+            spent += TURNS.asked(began, clock.now())
+            if station is None:
+                break
+            mac = station[0]
+            found[mac] = station[1]
+        self._look_at = now + spent + rest_after(spent)
+        return found
+
+    async def _look_around(self, stations: dict[str, dict[str, str]], now: float) -> None:
+        self._looked_at = now
         heard = {
             mac: "[ASSOC]" in station.get("flags", "")
-            for mac, station in (await self._supplicant.stations()).items()
+            for mac, station in stations.items()
             if number(station.get("inactive_msec", ""), default=0) < SILENT_MILLISECONDS
         }
         self._peers = frozenset(mac for mac, linked in heard.items() if linked)

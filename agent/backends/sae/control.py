@@ -8,7 +8,6 @@ from ..site import BackendError
 
 TIMEOUT_SECONDS = 10.0
 MAX_REPLY_BYTES = 1 << 16
-MAX_STATIONS = 256  # its own limit on peer links is 255
 
 
 class NotListening(BackendError):
@@ -59,17 +58,11 @@ class Supplicant:
         rows = [line.split("\t") for line in (await self.ask(command)).split("\n")[1:]]
         return [row for row in rows if len(row) == columns]
 
-    async def stations(self) -> dict[str, dict[str, str]]:
-        """By MAC address. A station that leaves during the walk ends it early."""
-        found: dict[str, dict[str, str]] = {}
-        reply = await self.ask("STA-FIRST")
-        for _ in range(MAX_STATIONS):
-            mac, _newline, rest = reply.partition("\n")
-            if not rest:
-                break
-            found[mac] = _fields(rest)
-            reply = await self.ask("STA-NEXT", mac)
-        return found
+    async def station_after(self, mac: str | None) -> tuple[str, dict[str, str]] | None:
+        """The first or the next one. wpa_supplicant asks the driver, and waits for it."""
+        reply = await (self.ask("STA-NEXT", mac) if mac else self.ask("STA-FIRST"))
+        found, _, rest = reply.partition("\n")
+        return (found, _fields(rest)) if rest else None
 
     async def only_network(self, mode: str) -> tuple[str, str]:
         """The id and the name of the network block that has this mode."""

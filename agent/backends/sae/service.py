@@ -5,9 +5,12 @@ They are apart so that a client which does not answer cannot delay a key.
 
 import asyncio
 import contextlib
+from functools import partial
 from typing import TYPE_CHECKING
 
+from ....protocol.keyring import Key
 from ... import clock
+from ...radio.turns import TURNS
 from ..site import BackendError, Site
 from .access import Visitor
 from .backbone import Backbone, Neighbours
@@ -26,6 +29,8 @@ EAGER_SECONDS = 20.0
 
 async def serve(settings: "SaeBackend", site: Site) -> None:
     metrics = SaeMetrics(site.registry, settings.interface)
+    mesh = Supplicant(settings.control_dir, settings.interface)
+    backbone = Backbone(mesh, settings.recover_seconds, metrics)
     problems: dict[str, str | None] = {}
     neighbours = Neighbours()
 
@@ -33,24 +38,37 @@ async def serve(settings: "SaeBackend", site: Site) -> None:
         problems[interface] = problem
         site.note("; ".join(filter(None, problems.values())) or None)
 
-    async def keep_keyed(backbone: Backbone) -> None:
+    def expect_next_key() -> None:
+        ring = site.standing.ring
+        TURNS.reserve(f"{mesh.interface} next", ring.next_at if ring.next else None)
+
+    def may_ask(key: Key | None) -> bool:
+        expect_next_key()
+        return site.standing.ring.current == key and TURNS.is_free(clock.now())
+
+    async def keep_keyed() -> None:
         nonlocal neighbours
         missing_since: float | None = None
+        key: Key | None = None
+        eager = False
         while True:
+            if eager or key != site.standing.ring.current:
+                TURNS.reserve(mesh.interface, clock.now())
             key, missing = site.standing.ring.current, False
             try:
-                neighbours = await backbone.tend(key, clock.now())
+                neighbours = await backbone.tend(key, clock.now(), partial(may_ask, key))
             except BackendError as error:
                 neighbours, missing = Neighbours(), isinstance(error, NotListening)
                 metrics.show(0, 0)
-                note(settings.interface, str(error))
+                note(mesh.interface, str(error))
             else:
-                note(settings.interface, backbone.problem(clock.now()))
+                note(mesh.interface, backbone.problem(clock.now()))
             missing_since = (missing_since or clock.now()) if missing else None
             eager = missing_since is not None and clock.now() - missing_since < EAGER_SECONDS
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(EAGER_POLL_SECONDS if eager else POLL_SECONDS):
                     while site.standing.ring.current == key:
+                        expect_next_key()
                         await site.changed()
 
     async def keep_visiting(client: str) -> None:
@@ -67,12 +85,12 @@ async def serve(settings: "SaeBackend", site: Site) -> None:
             else:
                 note(client, None)
 
-    mesh = Supplicant(settings.control_dir, settings.interface)
     try:
         async with asyncio.TaskGroup() as group:
-            group.create_task(keep_keyed(Backbone(mesh, settings.recover_seconds, metrics)))
+            group.create_task(keep_keyed())
             if settings.client:
                 group.create_task(keep_visiting(settings.client))
     finally:  # Nobody looks any longer, so nothing is known.
         metrics.show(0, 0)
         site.note(None)
+        await backbone.addresses.put_back()
