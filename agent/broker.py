@@ -8,12 +8,15 @@ import asyncio
 import contextlib
 import os
 import pwd
+import re
 import resource
 import shutil
 import signal
+import subprocess
 from collections.abc import Iterable
 from pathlib import Path
 
+from .check_apparmor import why_confined
 from .config import CERTIFICATE_FILE, KEY_FILE, ROOT_FILE, Config, load_credentials
 from .errors import InputError, OperationError
 from .files import write_private
@@ -21,6 +24,7 @@ from .files import write_private
 CONFIG_FILE = "mosquitto.conf"
 TLS_FILE = "mosquitto.openssl"
 ACL_FILE = "mosquitto.acl"
+ACL_PLUGIN = "mosquitto_acl_file.so"
 # Twice the largest message, so that the daemon sees and counts some oversized ones itself.
 MAX_PACKET_BYTES = 1 << 17
 
@@ -52,7 +56,9 @@ def run_broker(config: Config, folder: Path) -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 1 << 16), most))
     if mosquitto := shutil.which("mosquitto"):
         path = config.state_dir / CONFIG_FILE
-        _write_if_changed(path, _mosquitto_config(config, folder.absolute()))
+        _write_if_changed(path, _mosquitto_config(config, folder.absolute(), mosquitto))
+        if why := why_mosquitto_is_confined(config, folder):
+            raise OperationError(why)
         _write_if_changed(config.state_dir / TLS_FILE, _NO_TICKETS)
         os.environ.setdefault("OPENSSL_CONF", str(config.state_dir / TLS_FILE))
         signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until mosquitto has its own handler
@@ -72,7 +78,31 @@ def shut_out(state_dir: Path, revoked: Iterable[str]) -> None:
         _reload_mosquitto(state_dir / CONFIG_FILE)
 
 
-def _mosquitto_config(config: Config, folder: Path) -> str:
+def why_mosquitto_is_confined(config: Config, folder: Path) -> str | None:
+    """The cause and the cure, if AppArmor keeps it from the credentials or from its config."""
+    if not (mosquitto := shutil.which("mosquitto")):
+        return None
+    credentials = [folder / each for each in (ROOT_FILE, CERTIFICATE_FILE, KEY_FILE)]
+    trials = [folder / ROOT_FILE, config.state_dir / ACL_FILE]
+    return why_confined(mosquitto, trials, [*credentials, config.state_dir / "mosquitto.*"])
+
+
+def _acl_lines(mosquitto: str, acl: Path) -> list[str]:
+    """mosquitto 2.1 has moved the option into a plugin, and 3.0 is to drop the option."""
+    usage = subprocess.run([mosquitto, "-h"], stdin=subprocess.DEVNULL, capture_output=True).stdout
+    found = re.search(rb"version (\d+)\.(\d+)", usage)
+    version = (int(found[1]), int(found[2])) if found else (2, 0)
+    if version >= (2, 1):
+        prefix = Path(mosquitto).resolve().parent.parent
+        for folder in ("lib", "lib64", "lib/*-linux-*", "lib/mosquitto", "lib/*-linux-*/mosquitto"):
+            for plugin in prefix.glob(f"{folder}/{ACL_PLUGIN}"):
+                return [f"plugin {plugin}", f"plugin_opt_acl_file {acl}"]
+        if version >= (3, 0):
+            raise OperationError(f"{mosquitto} needs {ACL_PLUGIN}: install it in {prefix / 'lib'}")
+    return [f"acl_file {acl}"]
+
+
+def _mosquitto_config(config: Config, folder: Path, mosquitto: str) -> str:
     if not f"{folder}{config.state_dir}".isprintable():
         raise InputError("mosquitto cannot be given a path with a control character in it")
     lines = [
@@ -84,7 +114,7 @@ def _mosquitto_config(config: Config, folder: Path) -> str:
         "require_certificate true",
         "use_identity_as_username true",
         "use_username_as_clientid true",
-        f"acl_file {config.state_dir / ACL_FILE}",
+        *_acl_lines(mosquitto, config.state_dir / ACL_FILE),
         "retain_available false",
         "max_qos 0",
         "set_tcp_nodelay true",

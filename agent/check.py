@@ -18,6 +18,8 @@ from ..protocol.manifest import Core, Manifest
 from ..protocol.router import Router
 from ..protocol.stored import NewerFormat
 from . import clock
+from .broker import why_mosquitto_is_confined
+from .check_cards import check_cards
 from .config import (
     BOOTSTRAP_FILE,
     KEY_FILE,
@@ -65,6 +67,12 @@ ADVICE = {
     "not_tls": "Something else has that port, or the broker hangs. Run `meshkeyd broker` there.",
     "foreign": "One of the two was enrolled in another network. Compare their root.crt files.",
     "not_authorised": "That broker must trust this network's root.crt. `meshkeyd broker` does.",
+    "confined": "Run that command. Under systemd, the broker then starts again by itself.",
+    "no_firmware": "Install it and reboot. Debian has it in firmware-atheros, from "
+    "non-free-firmware, or for a USB card in firmware-ath9k-htc. Ubuntu has linux-firmware.",
+    "no_regdb": "Install wireless-regdb, run `iw reg reload`, and set the country.",
+    "no_country": "Run `iw reg set DE`, with your own country's code. To make it last, put "
+    "`options cfg80211 ieee80211_regdom=DE` in /etc/modprobe.d/country.conf.",
     "no_radio": "Bring the interface up in the mesh, or correct `interfaces` in [radio]. A router "
     "without radios has `interfaces = []`.",
     "no_peers": "Compare the channel, mesh id and key with a neighbour's. `meshkeyd links` shows "
@@ -169,7 +177,9 @@ def diagnose(path: Path) -> Iterator[Finding]:
         yield _fault("daemon", "problem", text)
     gauges = {each.name.removeprefix("meshkey_"): each.value for each in samples}
 
-    yield _check_broker("broker", "its own broker", config.broker.host, config.broker.port, tls)
+    own = _check_broker("broker", "its own broker", config.broker.host, config.broker.port, tls)
+    why = why_mosquitto_is_confined(config, path.parent) if own.code == "refused" else None
+    yield _fault("broker", "confined", why) if why else own
     yield from _check_radios(config)
     if router and router.manifest:
         yield from _check_clock(router, router.manifest.body, gauges)
@@ -209,6 +219,8 @@ def _check_radios(config: Config) -> Iterator[Finding]:
     if config.radio.interfaces == ():
         yield _fine("radio", "the config says that there is none")
         return
+    for code, message in check_cards():  # Warnings: the mesh may be on a card that needs none.
+        yield _fault("radio", code, message, "warning")
     dump = asyncio.run(dump_stations(config.radio.interfaces))
     only_cables = config.radio.interfaces is None and not dump.devices and config.link
     for problem in dump.problems:

@@ -11,6 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from meshkey.agent import probes
+from meshkey.agent.check_cards import check_cards
 from meshkey.agent.cli import meshkeyd
 from meshkey.agent.config import load_config, load_tls
 from meshkey.controller.demo.loopback import HOST, LoopbackMesh
@@ -156,3 +157,25 @@ def test_faults_of_files_and_radios(make_mesh):
     config.write_text("colour = 1")
     [finding] = findings(config)
     assert finding["code"] == "bad_config" and "colour" in finding["message"]
+
+
+@pytest.mark.parametrize(
+    ("bus", "alias", "file"),
+    [
+        ("pci", "pci:v0000168Cd0000003Csv00000000sd00000000bc02sc80i00", "ath10k/QCA988X/hw2.0/f"),
+        ("platform", "of:NwifiT(null)Cqcom,ipq8074-wifi", "updates/ath11k/IPQ8074/hw2.0/f"),
+        ("usb", "usb:v0CF3p9271d0108dcFFdscFFdpFFicFFisc00ip00in00", "ath9k_htc/htc_9271-1.4.0.fw"),
+    ],
+)
+def test_a_card_without_its_firmware_is_named(tmp_path, bus, alias, file):
+    def write(name, text):
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(text)
+
+    write(f"sys/bus/{bus}/devices/card/modalias", f"{alias}\n")
+    write("sys/bus/pci/devices/ath9k/modalias", "pci:v0000168Cd00000030sv0000168Csd00003112\n")
+    write("lib/firmware/ath10k/QCA6174/hw3.0/f", "another card's")
+    [(code, message)] = check_cards(tmp_path)
+    assert code == "no_firmware" and "the card at card" in message
+    write(f"lib/firmware/{file}", "its own")
+    assert list(check_cards(tmp_path)) == []

@@ -11,7 +11,9 @@ import paho.mqtt.client as paho
 import pytest
 from msgspec.structs import replace
 
+from meshkey.agent import broker as broker_module
 from meshkey.agent.config import load_credentials, load_tls
+from meshkey.agent.errors import OperationError
 from meshkey.controller.demo.tour import expect_agreement
 from meshkey.controller.mesh.office import Office
 from meshkey.crypto import identity
@@ -36,13 +38,19 @@ class Visitor:
             paho.CallbackAPIVersion.VERSION2, client_id, reconnect_on_failure=False
         )
         client.tls_set_context(tls_context(mesh.office.folder / "root.crt", certificate, key))
-        client.on_message = lambda _, __, message: self.heard.put((message.topic, message.payload))
+        client.on_message, self._last = self._hear, None
         client.on_subscribe = lambda *_: self.ends.put("subscribed")
         client.on_disconnect = lambda *_: self.ends.put("thrown out")
         client.connect("127.0.0.1", mesh.office.core(router).peer.port)
         client.subscribe([("#", 0), (f"meshkey/from/+/{who.name}", 0)])
         client.loop_start()
         self.welcome = self.ends.get(timeout=30) == "subscribed"
+
+    def _hear(self, _, __, message):
+        """mosquitto 2.1 sends a copy for each subscription that matches."""
+        if (heard := (message.topic, message.payload)) != self._last:
+            self.heard.put(heard)
+        self._last = heard
 
     def send(self, payload, topic="meshkey/to/{router}/{me}", **options):
         self.client.publish(topic.format(router=self.router, me=self.who.name), payload, **options)
@@ -176,3 +184,29 @@ def test_a_request_outlasts_the_handshake_with_a_busy_broker(start_mesh, monkeyp
             await dialer.close()
 
     assert envelope.read(root, asyncio.run(ask()), Answer)[1].request == envelope.digest(request)
+
+
+@pytest.mark.parametrize(
+    ("version", "has_plugin", "option"),
+    [
+        ("2.0.22", True, "acl_file"),
+        ("2.1.2", True, "plugin_opt_acl_file"),
+        ("2.1.2", False, "acl_file"),
+        ("3.0.0", False, None),
+    ],
+)
+def test_each_mosquitto_gets_its_access_list_as_it_wants(tmp_path, version, has_plugin, option):
+    """The tests above run whichever is on PATH. This one needs only a version and a layout."""
+    program = tmp_path / "sbin/mosquitto"
+    plugin = tmp_path / "lib/aarch64-linux-gnu" / broker_module.ACL_PLUGIN
+    for file in (program, plugin) if has_plugin else (program,):
+        file.parent.mkdir(parents=True)
+        file.write_text(f"#!/bin/sh\necho mosquitto version {version}\nexit 3\n")
+        file.chmod(0o755)
+    if option is None:
+        with pytest.raises(OperationError, match=f"needs {plugin.name}"):
+            broker_module._acl_lines(str(program), tmp_path / "acl")
+        return
+    *before, last = broker_module._acl_lines(str(program), tmp_path / "acl")
+    assert last == f"{option} {tmp_path}/acl"
+    assert before == ([] if option == "acl_file" else [f"plugin {plugin}"])

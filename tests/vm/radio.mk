@@ -1,5 +1,13 @@
 .PHONY: test-radio
 
-test-radio: $(VENV)/.dev
-	$(BIN)/python tests/vm/boot.py --own-clock --timeout 1500 -- \
-		$(BIN)/pytest -sv tests/vm/test_stations.py tests/vm/test_sae.py
+APPARMOR := $(abspath $(VENV))/apparmor
+
+test-radio: $(VENV)/.dev $(APPARMOR)
+	$(BIN)/python tests/vm/boot.py --own-clock --timeout 1500 -- env APPARMOR=$(APPARMOR) \
+		$(BIN)/pytest -sv tests/vm/test_stations.py tests/vm/test_sae*.py tests/vm/test_apparmor.py
+
+# Unpacked and not installed, so that it confines nothing on this machine.
+$(APPARMOR):
+	rm -rf $@.new && mkdir $@.new
+	cd $@.new && apt-get download apparmor && dpkg-deb -x apparmor_*.deb .
+	mv $@.new $@

@@ -9,16 +9,20 @@ import os
 import re
 import socket
 import subprocess
+import threading
 import time
+import types
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
+from meshkey.agent import clock, netlink
 from meshkey.agent.check import diagnose
 from meshkey.agent.cli import meshkeyd
-from meshkey.agent.radio import Radio, Radios
+from meshkey.agent.radio import Radio, Radios, stations
 from meshkey.agent.radio.stations import dump_stations
+from meshkey.agent.radio.turns import Turns
 from meshkey.controller.mesh.enrolment import enrol
 from meshkey.controller.mesh.office import Office
 from meshkey.controller.mesh.rates import resolve
@@ -28,6 +32,9 @@ from support.live import eventually
 MACS = [f"02:00:00:00:0{i}:00" for i in range(4)]
 LOCAL_ETHERTYPE = b"\x88\xb5"
 NOBODY = 65534
+NEW_STATION = 19  # enum nl80211_commands
+
+pytestmark = pytest.mark.timeout(0)  # every wait has a limit of its own
 
 
 def sh(command):
@@ -53,6 +60,32 @@ def fresh_cards(cards_put_back):
     load_cards(len(MACS), "US")
 
 
+@pytest.fixture(autouse=True)
+def turns(monkeypatch):
+    """No test finds the driver as slow as another left it."""
+    monkeypatch.setattr(stations, "TURNS", turns := Turns())
+    return turns
+
+
+@pytest.fixture
+def slow_driver(monkeypatch):
+    """The real nl80211, but each station costs a second inside a system call, as on ath10k."""
+
+    class Slow(socket.socket):
+        seconds_a_station, calls = 1, []
+
+        def recv(self, size):
+            batch, began = super().recv(size), clock.now()
+            kinds = [each[16] for _, each in netlink._records(batch, netlink.HEADER)]
+            if count := kinds.count(NEW_STATION):
+                time.sleep(count * self.seconds_a_station)
+                self.calls.append((began, clock.now()))
+            return batch
+
+    monkeypatch.setattr(netlink, "socket", types.SimpleNamespace(**vars(socket) | {"socket": Slow}))
+    return Slow
+
+
 def join(cards, kind="mp", how="mesh join test freq 2412"):
     for i in cards:
         # IPv6 would chatter on links that are meant to be idle.
@@ -65,10 +98,10 @@ def join(cards, kind="mp", how="mesh join test freq 2412"):
 
 def iw_rates(card):
     """What iw says of established peers: address -> tx rate."""
-    stations = sh(f"iw dev wlan{card} station dump").split("Station ")[1:]
+    listed = sh(f"iw dev wlan{card} station dump").split("Station ")[1:]
     return {
         each[:17]: float(re.search(r"tx bitrate:\s+([\d.]+)", each)[1])
-        for each in stations
+        for each in listed
         if "ESTAB" in each or "mesh plink" not in each
     }
 
@@ -152,6 +185,60 @@ def test_a_blocked_peer_is_shown_but_not_reported_and_reading_needs_no_privilege
         assert [link.peer for link in read(0).links] == [MACS[1]]
     finally:
         os.seteuid(0)
+
+
+def test_a_slow_driver_holds_nothing_up_and_is_no_failure(slow_driver, turns):
+    join([0, 1, 2, 3])
+    read(0)  # so that it is known to be slow
+
+    async def story():
+        reading, longest = asyncio.create_task(Radios(Radio()).read()), 0
+        while not reading.done():
+            began = clock.now()
+            await asyncio.sleep(0.05)
+            longest = max(longest, clock.now() - began)
+        return reading.result(), longest
+
+    [(began, ended)] = slow_driver.calls
+    turns.reserve("wlan0", switch_at := ended + 3 * (ended - began) + 7)
+    seen, longest = asyncio.run(story())
+    assert (len(seen.links), seen.problems) == (12, ()) and longest < 0.9
+    calls = slow_driver.calls[1:]
+    assert ended + 3 * (ended - began) <= calls[0][0] < switch_at < calls[-1][0]
+    assert all(end < switch_at or start > switch_at + 2 for start, end in calls)
+
+
+def test_a_driver_that_hangs_is_named_and_not_asked_again_meanwhile(slow_driver, monkeypatch):
+    join([0, 1])
+    monkeypatch.setattr(stations, "STALL_SECONDS", 2)
+    slow_driver.seconds_a_station, threads = 8, threading.active_count()
+    for _ in range(3):
+        assert read(0).problems == ("cannot read wlan0: nl80211 gave no answer in 2 s",)
+    assert threading.active_count() == threads + 1
+    monkeypatch.setattr(stations, "STALL_SECONDS", 30)
+    assert len(read(0).links) == len(slow_driver.calls) == 1
+
+
+def test_check_names_a_missing_database_and_country_and_its_advice_works(tmp_path):
+    config = tmp_path / "meshkeyd.toml"
+    config.write_text("")
+
+    def faults():
+        return {each.code for each in diagnose(config)} & {"no_regdb", "no_country", "no_firmware"}
+
+    assert faults() == set()
+    database = Path("/lib/firmware/regulatory.db")
+    hidden = database.rename(database.with_name("hidden"))
+    try:
+        sh("rmmod mac80211_hwsim mac80211 cfg80211")  # the last has the database in memory
+        sh("modprobe mac80211_hwsim")
+        sh("iw reg set DE")
+        assert faults() == {"no_regdb", "no_country"}
+    finally:
+        hidden.rename(database)
+    sh("iw reg reload")
+    sh("iw reg set DE")
+    eventually(lambda: faults() == set(), 10)
 
 
 def test_missing_and_down_interfaces_are_reported_states():
