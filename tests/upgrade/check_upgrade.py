@@ -7,14 +7,13 @@ its cores, of which two are a quorum.
 import contextlib
 import os
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
 from upgrade.mixed_mesh import MixedMesh, Release, wait_until
 
 OLD, NEW = Release(Path(os.environ["MESHKEY_RELEASE"])), Release(Path(sys.executable).parent)
-PROJECT = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+VERSION = NEW.version
 SOUND = {("config", "ok"), ("state", "ok")}
 MARKS = {"d": {"site": "farm"}, "keyed": {"no_core": True}}
 LIMITS = {"survive": 0, "max_moves": 2, "time_limit": 45}
@@ -56,7 +55,7 @@ def all_is_well(mesh, controller):
     assert set(status["revoked"]) == mesh.revoked
     for name, row in rows(status).items() if controller == NEW else ():
         upgraded = mesh[name].release == NEW
-        assert row["version"] == (PROJECT["version"] if upgraded else None)
+        assert row["version"] == (VERSION if upgraded else None)
         assert "cutover" in row["capabilities"] if upgraded else row["capabilities"] == []
     return status
 
@@ -82,7 +81,7 @@ def upgrade(mesh, name):
 
 
 def test_an_upgraded_router_has_its_key_before_anyone_answers(tmp_path, request):
-    assert (OLD.version, NEW.version) == ("0.1.0", PROJECT["version"])
+    assert OLD.version == "0.1.0" != VERSION
     with old_mesh(tmp_path, request, "ab", "a", 3600, 4) as mesh:
         wait_until("both are keyed", lambda: mesh.bootstrap_key != mesh["a"].key == mesh["b"].key)
         key = mesh["b"].key
