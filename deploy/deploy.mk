@@ -11,7 +11,7 @@ deb openwrt:
 
 # mmdebstrap prometheus systemd busybox-static shellcheck
 test-deploy: $(VENV)/.dev
-	shellcheck deploy/debian/p* deploy/openwrt/*.init
+	shellcheck deploy/debian/p* deploy/openwrt/*.init controller/adoption/*.sh
 	$(BIN)/pytest $(patsubst %,tests/deploy/check_%.py,units openwrt monitoring package)
 
 # mmdebstrap qemu-user-static gcc-arm-linux-gnueabihf libc6-dev-armhf-cross

@@ -81,8 +81,10 @@ class Membership:
         self._events.clear()
         return events
 
-    def proven(self, now: float) -> list[Subject]:
-        return [each.subject for each in self._present(now).values() if each.subject]
+    def proven(self, now: float) -> dict[str, str]:
+        """The names of the neighbours that are proven, by their MAC addresses."""
+        present = self._present(now).items()
+        return {address.hex(":"): each.subject.name for address, each in present if each.subject}
 
     def agrees_with(self, found: Channels) -> bool:
         """Whether the kernel holds just what our events have asked for."""

@@ -35,6 +35,8 @@ class Site:
     standing: Standing = field(default_factory=Standing)
     proven: frozenset[str] = frozenset()
     """The MAC addresses, as in 02:00:00:00:01:00, of the neighbours that macsec has proven."""
+    overlapping: bool = False
+    """A cutover is under way, in which the bare link is open on purpose."""
     _changed: asyncio.Event = field(default_factory=asyncio.Event)
 
     def update(self, standing: Standing) -> None:

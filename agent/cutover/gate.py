@@ -56,6 +56,7 @@ class Gate:
                 if self._staging:
                     self._read_news(tell)
                 for number, (backend, site) in enumerate(self._backends):
+                    site.overlapping = self._is_staged(backend) and not self._at_rest
                     if self._may_run(backend) and number not in tasks:
                         tasks[number] = group.create_task(backend.run(site))
                     elif not self._may_run(backend) and (task := tasks.pop(number, None)):
@@ -99,21 +100,25 @@ class Gate:
             self._reached_at = clock.now()
             self.moved.set()
         if last is None or news.progress != last.progress:
-            progress = news.progress
-            at_rest = progress.stage == progress.settled and not progress.on_trial
-            state = "keyed" if progress.settled == Stage.KEYED else "staged"
-            tell(state if at_rest else "moving", clock.now())
+            state = "keyed" if news.progress.settled == Stage.KEYED else "staged"
+            tell(state if self._at_rest else "moving", clock.now())
+
+    @property
+    def _at_rest(self) -> bool:
+        progress = self._news.progress if self._news else None
+        return progress is None or (progress.stage == progress.settled and not progress.on_trial)
+
+    def _is_staged(self, backend: Backend) -> bool:
+        return isinstance(backend, MacsecBackend | SaeBackend) and backend.interface in self._staged
 
     def _may_run(self, backend: Backend) -> bool:
-        if not isinstance(backend, MacsecBackend | SaeBackend):
-            return True
-        if backend.interface not in self._staged:
+        if not self._is_staged(backend):
             return True
         stage = self._news.progress.stage if self._news else Stage.OLD
         return stage == Stage.KEYED if isinstance(backend, SaeBackend) else stage != Stage.OLD
 
     def _backbone(self, backend: MacsecBackend | SaeBackend, site: Site, links: Links) -> Backbone:
-        mac, staged = _address_of(backend.interface), backend.interface in self._staged
+        mac, staged = _address_of(backend.interface), self._is_staged(backend)
         kind = "macsec" if isinstance(backend, MacsecBackend) else "sae"
         proves = kind == "macsec" and self._may_run(backend)
         return Backbone(kind, mac, staged, (*sorted(site.proven),) if proves else links.peers(mac))

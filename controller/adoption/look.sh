@@ -22,7 +22,7 @@ show libc getconf GNU_LIBC_VERSION
 # shellcheck disable=SC2016 # dpkg-query's own variables
 show packages dpkg-query --show --showformat '${db:Status-Status} ${Package} ${Version}\n' meshkeyd "$@"
 show space df -Pk /usr/lib /var/lib
-show macsec sh -c '[ -d /sys/module/macsec ] || modprobe -n macsec && echo yes'
+show macsec sh -c '{ modprobe -n macsec || genl ctrl get name macsec; } >/dev/null && echo yes'
 show aes grep -m 1 -ow aes /proc/cpuinfo
 show listening ss -Hltn
 show mosquitto systemctl is-enabled mosquitto

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ...protocol.fields import as_text
+from ..names import name_some
 from . import fitness
 from .adopting import Outcome
 from .cards import describe_channel
@@ -44,6 +45,15 @@ def next_step(adoption: Adoption, *, has_service: bool) -> str | None:
         apply = "" if has_service else "`meshkey apply`, and then "
         return f"No link was touched. Next, run {apply}`meshkey cutover`."
     return None
+
+
+def grouped_warnings(outcomes: Mapping[str, Outcome]) -> list[str]:
+    """Routers that were set up alike have the same faults."""
+    routers: dict[str, list[str]] = {}
+    for name, outcome in outcomes.items():
+        for warning in outcome.warnings:
+            routers.setdefault(warning, []).append(name)
+    return [f"{name_some(names)}: {warning}" for warning, names in routers.items()]
 
 
 def adoption_document(adoption: Adoption, outcomes: Mapping[str, Outcome]) -> dict[str, Any]:

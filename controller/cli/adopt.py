@@ -10,7 +10,7 @@ from ...agent.config import read_password
 from ...agent.errors import OperationError
 from ..adoption.adopting import Adopter, Outcome, in_parallel
 from ..adoption.planning import plan_adoption
-from ..adoption.report import adoption_document, describe_adoption, next_step
+from ..adoption.report import adoption_document, describe_adoption, grouped_warnings, next_step
 from ..adoption.roster import Host, read_roster
 from ..adoption.sight import Sight, look_at
 from ..adoption.ssh import NeedsSudoPassword, RouterError, Ssh, UnknownHostKey
@@ -78,7 +78,7 @@ def adopt(
             if not yes:
                 confirm()
             outcomes = Adopter(office, ssh, parallel, timeout, _progress).adopt(adoption)
-    warn(f"{name}: {each}" for name, outcome in outcomes.items() for each in outcome.warnings)
+    warn(grouped_warnings(outcomes))
     failed = {name: each.failure for name, each in outcomes.items() if each.failure}
     for name, failure in failed.items():
         click.echo(f"{name} failed: {failure}", err=True)

@@ -86,4 +86,4 @@ def _points(graph: nx.DiGraph) -> np.ndarray:
         return np.array([(each["x"], each["y"]) for each in routers])
     lat, lon = np.radians([(each["lat"], each["lon"]) for each in routers]).T
     unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    return EARTH_METRES * unit
+    return np.asarray(EARTH_METRES * unit)

@@ -7,12 +7,14 @@ from typing import get_args
 import msgspec
 import pytest
 
+from meshkey.agent.cutover.records import Kept, Staging
 from meshkey.controller.mesh.office import State
 from meshkey.crypto import schedule
 from meshkey.crypto.identity import Root
 from meshkey.protocol import envelope, messages, stored
 
 SNAPSHOT = json.loads(Path(__file__).with_name("format-1.json").read_text())
+CUTOVER = json.loads(Path(__file__).with_name("format-1-cutover.json").read_text())
 MESSAGES = [*get_args(messages.Inbound), *get_args(messages.Outcome), messages.Answer]
 
 
@@ -27,8 +29,9 @@ def extends(new, old):
 
 @pytest.mark.parametrize("kind", MESSAGES)
 def test_messages(kind):
-    root = Root(bytes.fromhex(SNAPSHOT["root"]))
-    _, body = envelope.authenticate(root, bytes.fromhex(SNAPSHOT["messages"][kind.__name__]))
+    snapshot = SNAPSHOT if kind.__name__ in SNAPSHOT["messages"] else CUTOVER
+    root = Root(bytes.fromhex(snapshot["root"]))
+    _, body = envelope.authenticate(root, bytes.fromhex(snapshot["messages"][kind.__name__]))
     again = msgspec.msgpack.encode(envelope.decode(body, kind))
     assert extends(msgspec.msgpack.decode(again), msgspec.msgpack.decode(body))
 
@@ -40,11 +43,14 @@ def test_messages(kind):
         stored.SharesRecord,
         stored.SessionsRecord,
         stored.NeighboursRecord,
+        stored.CutoverRecord,
         State,
+        Staging,
+        Kept,
     ],
 )
 def test_stored_files(kind):
-    document = SNAPSHOT["stored"][kind.__name__]
+    document = (SNAPSHOT["stored"] | CUTOVER["stored"])[kind.__name__]
     assert extends(json.loads(msgspec.json.encode(msgspec.convert(document, kind))), document)
 
 

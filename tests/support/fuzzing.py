@@ -50,6 +50,9 @@ def _mesh():
     mesh.ceremony("abd", 2, dealers="ab")
     mesh.bodies["inquiry", 0] = ["inquiry", bytes(16), True, True]
     mesh.bodies["introduction", 0] = ["introduction", "a", 1, [["b", "127.0.0.1", 1]]]
+    terms = [bytes(16), "boot", 1.0, "keyed", 10.0, 20.0, 200.0]
+    mesh.bodies["trial", 0] = ["trial", "a", terms]
+    mesh.bodies["verdict", 0] = ["verdict", bytes(16), "keyed"]
     return mesh
 
 

@@ -124,7 +124,7 @@ class Station:
 
     @property
     def proven(self):
-        return "".join(sorted(each.name for each in self.machine.proven(self.link.now)))
+        return "".join(sorted(self.machine.proven(self.link.now).values()))
 
     @property
     def sender_key(self):

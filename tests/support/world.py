@@ -81,7 +81,7 @@ class World:
         (key,) = {self.key(name) for name in self.running if name not in but}
         return key
 
-    def boot(self, name):
+    def boot(self, name, boot_id=None, **options):
         machine = self.machines[name]
         machine.booted_at, machine.alarm = self.now, None
         machine.router = Router(
@@ -89,9 +89,10 @@ class World:
             self.root,
             machine.store,
             now=0.0,
-            boot_id=str(next(self._order)),
+            boot_id=boot_id or str(next(self._order)),
             links=lambda: machine.links,
             bootstrap_key=b"old password",
+            **options,
         )
         self._flush(name)
 
@@ -159,11 +160,14 @@ class World:
             self.observe(name, machine.router, self.clock(name))
             self._flush(name)
 
+    def _act(self, name, event):
+        if isinstance(event, events.Send):
+            self.send(name, event.peer.name, event.payload)
+
     def _flush(self, name):
         machine = self.machines[name]
         for event in machine.router.take_events():
-            if isinstance(event, events.Send):
-                self.send(name, event.peer.name, event.payload)
+            self._act(name, event)
         now = self.clock(name)
         wait = max(0.0, machine.router.wake_at(now) - now) / machine.speed + 1e-4
         if machine.alarm is None or self.now + wait < machine.alarm - 1e-3:

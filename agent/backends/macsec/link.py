@@ -29,13 +29,6 @@ FRAMES_AT_ONCE = 32
 log = logging.getLogger(__name__)
 
 
-class _AddressedMembership(Membership):
-    def names_by_address(self, now: float) -> dict[str, str]:
-        """The proven neighbours."""
-        present = self._present(now).items()
-        return {address.hex(":"): each.subject.name for address, each in present if each.subject}
-
-
 class Link:
     def __init__(self, settings: MacsecBackend, site: Site) -> None:
         self._settings, self._site = settings, site
@@ -88,7 +81,9 @@ class Link:
         """Also while there is no device: the kernel makes none on a port of a bridge."""
         while True:
             try:
-                self._exposure = await asyncio.to_thread(exposure, self._settings)
+                expected = self._site.overlapping
+                found = await asyncio.to_thread(exposure, self._settings)
+                self._exposure = None if expected or self._site.overlapping else found
             except Exception:
                 log.exception("a bug in meshkeyd: %s was not looked at", self._settings.interface)
                 self._exposure = "it cannot tell whether the bare link is open; the log says why"
@@ -117,7 +112,7 @@ class Link:
     async def _serve(self, device: Device, wire: socket.socket) -> None:
         site = self._site
         found, _ = await device.read()
-        membership = _AddressedMembership(
+        membership = Membership(
             site.identity, site.root, device.address, self._keys, found, clock.now()
         )
         problem = None
@@ -135,7 +130,7 @@ class Link:
                 membership.hear(address, frame, clock.now())
             membership.tick(clock.now())
             await self._act(membership, device, wire)
-            self._show(membership.names_by_address(clock.now()))
+            self._show(membership.proven(clock.now()))
             self._note(problem)  # not sooner, or a lasting fault would be cleared at each try
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(membership.wake_at - clock.now()):
