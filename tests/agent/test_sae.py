@@ -388,6 +388,23 @@ def test_a_socket_that_appears_is_joined_at_once_but_not_awaited_so_for_ever(
     asyncio.run(story(joins=0))
 
 
+def test_a_wpa_supplicant_that_ends_unanswered_is_not_waited_for(folder, mesh, site, monkeypatch):
+    monkeypatch.setattr(control, "TIMEOUT_SECONDS", 3600)
+    mesh.replies["STATUS"] = None
+
+    async def story():
+        task = asyncio.create_task(SaeBackend("mesh0", control_dir=folder).run(site))
+        await until(lambda: mesh.heard)
+        mesh.stop()
+        mesh.replies.clear()
+        await asyncio.sleep(0.2)
+        mesh.start()
+        await until(lambda: mesh.joins)
+        task.cancel()
+
+    asyncio.run(story())
+
+
 @pytest.mark.parametrize("command", ["STATUS", "MESH_GROUP_ADD", "MESH_PEER_ADD"])
 def test_a_run_that_is_cancelled_midway_is_finished_by_the_next(
     folder, mesh, site, monkeypatch, command

@@ -7,6 +7,7 @@ from pathlib import Path
 from ..site import BackendError
 
 TIMEOUT_SECONDS = 10.0
+ALIVE_POLL_SECONDS = 0.05
 MAX_REPLY_BYTES = 1 << 16
 
 
@@ -29,9 +30,10 @@ class Supplicant:
                 link.setblocking(False)
                 link.bind("")  # an abstract address, which needs no folder that both can write to
                 link.connect(str(self._path))
+                inode = self._path.stat().st_ino
                 async with asyncio.timeout(TIMEOUT_SECONDS):
                     await loop.sock_sendall(link, " ".join((command, *arguments)).encode())
-                    reply = await loop.sock_recv(link, MAX_REPLY_BYTES)
+                    reply = await self._reply(link, inode)
         except TimeoutError:
             raise self.error(f"wpa_supplicant does not answer {command}") from None
         except (FileNotFoundError, ConnectionRefusedError):
@@ -45,6 +47,19 @@ class Supplicant:
         if reply == b"UNKNOWN COMMAND\n":
             raise self.error(f"this wpa_supplicant was built without {command}")
         return reply.decode(errors="replace").removesuffix("\n")
+
+    async def _reply(self, link: socket.socket, inode: int) -> bytes:
+        """Nothing tells of a wpa_supplicant that ends unanswered, and the next needs the key."""
+        reply = asyncio.create_task(asyncio.get_running_loop().sock_recv(link, MAX_REPLY_BYTES))
+        try:
+            while not (await asyncio.wait([reply], timeout=ALIVE_POLL_SECONDS))[0]:
+                link.connect(str(self._path))  # refused, if it has left only its file behind
+                if self._path.stat().st_ino != inode:
+                    raise ConnectionRefusedError
+            return reply.result()
+        finally:  # The loop must let go of the socket before that is closed.
+            reply.cancel()
+            await asyncio.wait([reply])
 
     async def order(self, command: str, *arguments: str) -> None:
         if await self.ask(command, *arguments) != "OK":
