@@ -42,6 +42,7 @@ class Reading:
 
     name: str
     index: int
+    mac: str
     up: bool
     mtu: int
     master: str | None
@@ -57,7 +58,9 @@ def read_interface(name: str) -> Reading | None:
             if not (each["local"].startswith("fe80:") and "ff:fe" in each["local"])
         )
         up = "UP" in link["flags"]
-        return Reading(name, link["ifindex"], up, link["mtu"], link.get("master"), addresses)
+        return Reading(
+            name, link["ifindex"], link["address"], up, link["mtu"], link.get("master"), addresses
+        )
     return None
 
 

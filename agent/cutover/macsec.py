@@ -3,7 +3,13 @@
 The daemon makes the keyed device. This gives it whatever the user's set-up gives the bare
 interface, and closes that. The bare one keeps its addresses and routes, so going back needs nothing
 but taking the device away.
+
+The bare interface also stays a port of batman-adv, which names a router after its first port. With
+that port gone, the mesh would lose the router for 5 s or more. And the device gets a MAC address of
+its own there, because batman-adv takes two ports with one address for a rebooting router.
 """
+
+import hashlib
 
 from msgspec.structs import replace
 
@@ -48,8 +54,10 @@ class MacsecLink:
         if bare is None:
             return stage == Stage.OLD
         keyed = stage == Stage.KEYED
-        _set_master(bare, None if keyed else found.master)
-        mesh.set_parameters(bare.name, _NO_FORWARDING if keyed else found.parameters)
+        _join(bare, found.master)
+        mesh.set_parameters(
+            bare.name, found.parameters | _NO_FORWARDING if keyed else found.parameters
+        )
         if stage == Stage.OLD:
             lines = [f"link delete {self._name}"] * bool(device)
             ip_batch(lines + [f"link set {bare.name} mtu {mtu}"] * (bare.mtu == mtu + OVERHEAD))
@@ -60,7 +68,9 @@ class MacsecLink:
         lines = [f"link set {bare.name} mtu {mtu + OVERHEAD}"] * (bare.mtu < mtu + OVERHEAD)
         ip_batch(lines + [f"link set {device.name} mtu {mtu}"] * (device.mtu < mtu))
         add_addresses(device, found.addresses, "noprefixroute")
-        _set_master(device, None if stage == Stage.READY else found.master)
+        if found.master and device.mac == bare.mac:
+            run("ip", "link", "set", device.name, "address", _another_address(bare.mac))
+        _join(device, found.master)
         present, copies = static_routes(device.name), [_preferred(each) for each in found.routes]
         if stage in (Stage.DRAINED, Stage.KEYED):
             ip_batch([each.line("prepend", device.name) for each in copies if each not in present])
@@ -69,9 +79,14 @@ class MacsecLink:
         return True
 
 
-def _set_master(interface: Reading, master: str | None) -> None:
-    if interface.master != master:
-        run("ip", "link", "set", interface.name, *(("master", master) if master else ("nomaster",)))
+def _join(interface: Reading, master: str | None) -> None:
+    if master and interface.master != master:
+        run("ip", "link", "set", interface.name, "master", master)
+
+
+def _another_address(mac: str) -> str:
+    """Locally administered, and the same at each boot."""
+    return (b"\x02" + hashlib.sha256(mac.encode()).digest()[:5]).hex(":")
 
 
 def _preferred(route: Route) -> Route:

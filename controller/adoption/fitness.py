@@ -11,11 +11,12 @@ PACKAGE_KIB = 45 << 10
 # Debian's packages, with their downloads and lists. Python is most of it.
 DEBIAN_KIB, PYTHON_KIB = 100 << 10, 40 << 10
 LEAST_LIBC = (2, 36)
-# For nftables to filter what an interface sends.
-LEAST_MACSEC_KERNEL = (5, 16)
+# Before it, a MACsec device's new MAC address also changed its channel's identifier.
+LEAST_MACSEC_KERNEL = (6, 1)
 MAX_RADIO_MTU, MACSEC_BYTES = 2304, 32
 # By when Babel has given up a silent neighbour, and batman-adv has found a better one.
-BABEL_HELLOS, BATMAN_MESSAGES = 5, 10
+BABEL_HELLOS, BATMAN_MESSAGES = 5, 20
+LEAST_DWELL_SECONDS = 10
 
 
 def missing_packages(sight: Sight, backend: str | None) -> list[str]:
@@ -81,7 +82,7 @@ def dwell(sight: Sight, radio: Radio) -> float:
         said = re.findall(r"(?m)^[^#\n]*\bhello-interval\s+(\S+)", texts) + babeld.values("-h")
         hellos = [float(each) for each in said if re.fullmatch(r"[0-9]{1,4}(\.[0-9]{1,4})?", each)]
         seconds = BABEL_HELLOS * max([4.0, *hellos])
-    return min(max(seconds, BATMAN_MESSAGES), MAX_DWELL_SECONDS)
+    return min(max(seconds, LEAST_DWELL_SECONDS), MAX_DWELL_SECONDS)
 
 
 def why_not_macsec(sight: Sight, radio: Radio) -> str | None:
@@ -95,7 +96,7 @@ def why_not_macsec(sight: Sight, radio: Radio) -> str | None:
     if not sight.word("macsec"):
         return "its kernel has no macsec module"
     if sight.version("kernel") < LEAST_MACSEC_KERNEL:
-        return "macsec needs Linux 5.16 or later"
+        return "macsec needs Linux 6.1 or later"
     if radio.leased:
         return f"{radio.name} gets its address by DHCP, which macsec would shut out"
     if not 1280 <= radio.mtu <= MAX_RADIO_MTU - MACSEC_BYTES:

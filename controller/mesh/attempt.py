@@ -161,7 +161,11 @@ class Attempt:
         while True:
             reports = await ask_about_links(caller, self._cutover.routers)
             now = caller.now()
-            self._heard = {n: e for n, e in self._heard.items() if now < e[0] + FRESH_SECONDS}
+            self._heard = {
+                name: (at, each)
+                for name, (at, each) in self._heard.items()
+                if now < at + FRESH_SECONDS and self._has_arrived(name)
+            }
             self._heard |= {name: (now, each) for name, each in reports.items()}
             if not (found := faults()) and now < deadline:
                 return
@@ -172,6 +176,11 @@ class Attempt:
 
     def _said(self, name: str) -> CutoverReport | None:
         return self._heard[name][1].cutover if name in self._heard else None
+
+    def _has_arrived(self, name: str) -> bool:
+        """Of a router that has fallen silent, only such a report is worth keeping."""
+        said = self._said(name)
+        return said is not None and said.reached == self._terms[name].goal
 
     def _not_armed(self) -> dict[str, str]:
         found = {}

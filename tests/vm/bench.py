@@ -1,34 +1,35 @@
-"""The bench of docs/installing.md: a controller and three routers, each a clean Debian.
+"""The bench of docs/installing.md, in the VM: each system's own systemd, as a container.
 
-Run as a script, on the host, it prepares their folders and does the guide's first commands, which
-build software. In the VM, `Bench` boots each folder's own systemd as a container.
+    controller --cable-- roof ~~ mast ~~ barn ~~ silo
+
+Each radio hears its neighbours in the chain alone. `bench_images.py` makes the systems' folders.
 """
 
 import contextlib
+import itertools
+import json
+import os
 import re
 import secrets
-import shutil
 import subprocess
-import sys
+import time
 from pathlib import Path
 
 from support import debian
 from support.debian import PROJECT
 
 FOLDER = PROJECT / "build/bench"
-WIRED = {"controller": 10, "roof": 1, "mast": 2, "barn": 3}
-ROUTERS = ("roof", "mast", "barn")
+NUMBERS = {"controller": 10, "roof": 1, "mast": 2, "barn": 3, "silo": 4}
+ROUTERS = ("roof", "mast", "barn", "silo")
 CHECKOUT = "/root/meshkey"
-# They only slow the emulated CPU down.
-IDLE_UNITS = ("systemd-logind.service", "getty.target", "apt-daily.timer", "dpkg-db-backup.timer")
-BOOTABLE = {"systemd-sysv", "dbus"}
+PING_SECONDS, GAP_SECONDS = 0.1, 0.3
 
 
 def commands(page, heading=""):
     """The page's blocks of commands, or those under one heading."""
     text = (PROJECT / "docs" / page).read_text()
     if heading:
-        text = text.split(f"\n## {heading}")[1].split("\n## ")[0]
+        text = re.split(r"\n##+ ", re.split(rf"\n##+ {heading}", text)[1])[0]
     return re.findall(r"```sh\n(.*?)```", text, re.DOTALL)
 
 
@@ -40,90 +41,158 @@ def sh(*command):
     return subprocess.check_output([*map(str, command)], text=True)
 
 
-def replace(path, text):
-    """The routers' files are hard links to the cache's."""
-    path.parent.mkdir(exist_ok=True)
-    path.unlink(missing_ok=True)
-    path.write_text(text)
+def note(text):
+    print(f"\n    {text}", end=" ", flush=True)
 
 
-def prepare_controller(root):
-    """pip finds wheels in a folder, since the system has no network."""
-    checkout = root / CHECKOUT.lstrip("/")
-    files = sh("git", "-C", PROJECT, "ls-files", "-co", "--exclude-standard").splitlines()
-    for file in files:
-        (checkout / file).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(PROJECT / file, checkout / file)
-    requirements = [f"--requirement={each}" for each in checkout.glob("*/requirements.txt")]
-    download = [sys.executable, "-m", "pip", "download", "--quiet", "--dest", root / "wheels"]
-    sh(*download, *requirements, "setuptools")
-    with contextlib.closing(debian.System(root)) as system:
-        offline = f"export PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels; cd {CHECKOUT}\n"
-        system.run(offline + commands("installing.md", "1.")[0])
-        system.run("ssh-keygen -q -t ed25519 -N '' -f /root/.ssh/id_ed25519")
-    replace(root / "root/.ssh/config", "StrictHostKeyChecking accept-new\n")
-    replace(root / "etc/hosts", "".join(f"192.168.1.{n} {name}\n" for name, n in WIRED.items()))
-    (package,) = checkout.glob("dist/*.deb")
-    debian.repack(package, "99-1", checkout / "build", lambda folder: None)
+def wait_until(system, script, seconds=300):
+    deadline = time.monotonic() + seconds
+    while system.start(f"{{ {script}\n}} >/dev/null 2>&1").wait():
+        assert time.monotonic() < deadline, f"waited in vain for: {script}"
+        time.sleep(2)
 
 
-def prepare():
-    shutil.rmtree(FOLDER, ignore_errors=True)
-    FOLDER.mkdir(parents=True)
-    wanted = installed_by(*commands("installing.md", "1."), *commands("monitoring.md"))
-    controller = debian.copy(debian.bootstrap(BOOTABLE | wanted), FOLDER / "controller")
-    prepare_controller(controller)
-    key = (controller / "root/.ssh/id_ed25519.pub").read_text()
-    wanted = installed_by(*commands("installing.md", "2.")) | {"openssh-server"}
-    for name in ROUTERS:
-        root = debian.copy(debian.bootstrap(BOOTABLE | wanted), FOLDER / name, "--link")
-        replace(root / "root/.ssh/authorized_keys", key)
-    for name in WIRED:
-        replace(FOLDER / name / "etc/hostname", f"{name}\n")
-        replace(FOLDER / name / "etc/machine-id", f"{secrets.token_hex(16)}\n")
-        sh("systemctl", "--quiet", "--root", FOLDER / name, "mask", *IDLE_UNITS)
-    sh("systemctl", "--quiet", "--root", controller, "disable", "prometheus")
+class Pings:
+    sent = lost = 0
+    gaps = ()
+    """Each time between two replies that was far longer than between two pings."""
+
+    def __str__(self):
+        gaps = ", ".join(f"{each:.2f} s" for each in self.gaps) or "none"
+        return f"{self.lost} of {self.sent} pings lost; gaps: {gaps}"
 
 
 class Bench:
-    def __init__(self):
-        self.systems = {}
-        self._phys = sorted(each.name for each in Path("/sys/class/ieee80211").iterdir())
+    """`files[name]` are written into that system before its first boot."""
+
+    def __init__(self, files, wired=("roof",), lean=()):
+        self.systems, self._wired = {}, {"controller", *wired}
+        self.roots = {n: FOLDER / f"{n}-lean" if n in lean else FOLDER / n for n in NUMBERS}
+        phys = sorted(each.name for each in Path("/sys/class/ieee80211").iterdir())
+        self._phys = dict(zip(ROUTERS, phys, strict=True))
         sh("mount", "-t", "cgroup2", "cgroup", "/sys/fs/cgroup")
+        sh("mount", "-t", "debugfs", "debug", "/sys/kernel/debug")
         sh("ip", "link", "add", "switch", "up", "type", "bridge")
+        for number, phy in enumerate(phys):  # Two cards hear each other if they share a bit.
+            Path(f"/sys/kernel/debug/ieee80211/{phy}/hwsim/group").write_text(str(3 << number))
+        hosts = {n: f"{'192.168.1' if n in wired else '10.0.0'}.{NUMBERS[n]}" for n in ROUTERS}
+        keys = {n: (self.roots[n] / "etc/ssh/ssh_host_ed25519_key.pub").read_text() for n in hosts}
+        known = {
+            "etc/hosts": "127.0.0.1 localhost\n" + "".join(f"{a} {n}\n" for n, a in hosts.items()),
+            "root/.ssh/known_hosts": "".join(f"{name} {key}" for name, key in keys.items()),
+        }
+        for name, each in ({"controller": known} | files).items():
+            for path, text in each.items():
+                self.write(name, path, text)
 
     def __getitem__(self, name):
         return self.systems[name]
 
-    def power_on(self, name, wired=True):
-        group = Path("/sys/fs/cgroup", f"{name}-{secrets.token_hex(4)}")
-        group.mkdir()
-        join = ["sh", "-c", 'echo $$ >"$0/cgroup.procs" && exec "$@"', group]
-        system = self.systems[name] = debian.System(FOLDER / name, ["/sbin/init"], join)
-        if wired:
-            plug = ["name", f"to-{name}", "up", "master", "switch"]
-            sh("ip", "link", "add", *plug, "type", "veth", "peer", "eth0", "netns", system.pid)
-            system.run(f"ip address add 192.168.1.{WIRED[name]}/24 dev eth0; ip link set eth0 up")
-        if name in ROUTERS:
-            self._fit_card(self._phys[ROUTERS.index(name)], system)
+    def write(self, name, path, text):
+        """A Path makes a link."""
+        (file := self.roots[name] / path).parent.mkdir(parents=True, exist_ok=True)
+        file.unlink(missing_ok=True)
+        file.symlink_to(text) if isinstance(text, Path) else file.write_text(text)
 
-    def _fit_card(self, phy, system):
+    @contextlib.contextmanager
+    def running(self):
+        self.power_on(*NUMBERS)
+        try:
+            yield self
+        finally:
+            for name, system in self.systems.items():
+                self._keep_journal(name, system)
+
+    def power_on(self, *names):
+        """Each has its card and cable when its systemd starts."""
+        for name in names:
+            group = Path("/sys/fs/cgroup", f"{name}-{secrets.token_hex(4)}")
+            group.mkdir()
+            join = ["sh", "-c", 'echo $$ >"$0/cgroup.procs" && exec "$@"', group]
+            init = ["sh", "-c", "until [ -e /run/go ]; do sleep 0.3; done; exec /sbin/init"]
+            system = self.systems[name] = debian.System(self.roots[name], init, join)
+            if name in self._wired:
+                plug = ["name", f"to-{name}", "up", "master", "switch"]
+                sh("ip", "link", "add", *plug, "type", "veth", "peer", "eth0", "netns", system.pid)
+                address = f"192.168.1.{NUMBERS[name]}/24"
+                system.run(f"ip address add {address} dev eth0; ip link set eth0 up")
+            if name in ROUTERS:
+                self._fit_card(name, system)
+        for name in names:
+            self[name].run("touch /run/go")
+        for name in names:
+            wait_until(self[name], "systemctl is-active multi-user.target")
+
+    def _fit_card(self, name, system):
         """As it is after a boot: with one interface, wlan0."""
-        for interface in Path(f"/sys/class/ieee80211/{phy}/device/net").glob("*"):
+        phy = self._phys[name]
+        for interface in Path("/sys/class/ieee80211").glob("*/device/net/*"):
             sh("iw", "dev", interface.name, "del")
+        sh("iw", "phy", phy, "interface", "add", "wlan0", "type", "managed")
         sh("iw", "phy", phy, "set", "netns", system.pid)
-        system.run(f"iw phy {phy} interface add wlan0 type managed")
 
     def unplug(self, name):
-        sh("ip", "link", "delete", f"to-{name}")
+        self._wired.remove(name)
+        sh("ip", "link", "set", f"to-{name}", "down")
 
-    def cut_power(self, name):
-        self.systems.pop(name).close()
+    def cut_power(self, *names):
+        boot_id = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        for name in names:
+            self._keep_journal(name, self[name])
+        for name in names:
+            self.systems.pop(name).close()
+        for name in names:
+            while not Path("/sys/class/ieee80211", self._phys[name]).exists():
+                time.sleep(0.5)  # The card comes back once its system has gone.
+            subprocess.run(["ip", "link", "delete", f"to-{name}"], capture_output=True)
+            # All share one kernel, and so its boot id.
+            for file in self.roots[name].glob("var/lib/meshkey*/*.json"):
+                file.write_text(file.read_text().replace(boot_id, "an earlier boot"))
 
-    def has_spare_cards(self, count):
-        """A card comes back a moment after its system has gone."""
-        return len(list(Path("/sys/class/ieee80211").iterdir())) == count
+    def _keep_journal(self, name, system):
+        with Path(os.environ["VM_RESULTS"], f"{name}.log").open("a") as log:
+            print(
+                system.run("journalctl -b -o short-monotonic; rm -r /var/log/journal", None),
+                file=log,
+            )
 
+    def type_in(self, *blocks):
+        assert self["controller"].start(f"cd {CHECKOUT}; set -x\n{''.join(blocks)}").wait() == 0
 
-if __name__ == "__main__":
-    prepare()
+    def meshkey(self, words, code=0):
+        """All that it prints."""
+        said = self["controller"].run(f"meshkey {words}", code)
+        assert "Traceback" not in said, said
+        return said
+
+    def meshkey_json(self, words):
+        return json.loads(self["controller"].run(f"meshkey {words} --json 2>/dev/null", None))
+
+    def wait_until_healthy(self):
+        deadline = time.monotonic() + 300
+        while (status := self.meshkey_json("status"))["health"] != "healthy":
+            assert time.monotonic() < deadline, json.dumps(status, indent=1)
+            time.sleep(5)
+        return status
+
+    def wait_until_all_are_reached(self):
+        for name in ROUTERS:
+            wait_until(self["controller"], f"ping -c 1 -W 1 10.0.0.{NUMBERS[name]}")
+
+    @contextlib.contextmanager
+    def pings(self):
+        """To the far end. What it yields is filled in at the end."""
+        pings, controller = Pings(), self["controller"]
+        ping = f"nice -n -20 ping -nD -i {PING_SECONDS} 10.0.0.4"
+        pinging = controller.start(f"echo $$ >/run/ping.pid; exec {ping} >/run/pings 2>/dev/null")
+        wait_until(controller, "grep -q 'bytes from' /run/pings")
+        try:
+            yield pings
+        finally:
+            ended = time.time()
+            controller.run("kill -INT $(cat /run/ping.pid)")
+            pinging.wait()
+        replies = re.findall(r"\[(\S+)\] 64 b.*seq=(\d+)", controller.run("cat /run/pings"))
+        times, numbers = [float(each) for each, _ in replies], {int(each) for _, each in replies}
+        pings.sent, pings.lost = max(numbers), max(numbers) - len(numbers)
+        pings.gaps = [b - a for a, b in itertools.pairwise([*times, ended]) if b - a > GAP_SECONDS]

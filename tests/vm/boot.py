@@ -116,13 +116,14 @@ def boot(arguments, work):
         )
     )
     qemu = [
-        *("qemu-system-x86_64", "-accel", "tcg", "-cpu", CPU),
+        *("qemu-system-x86_64", "-accel", "tcg", "-cpu", CPU + ",+aes" * arguments.aes),
         *("-smp", str(arguments.cpus), "-m", "2048"),
         *("-display", "none", "-serial", "stdio", "-no-reboot", "-nic", "none"),
         *("-kernel", kernel / f"boot/vmlinuz-{version}"),
         *("-initrd", build_initrd(kernel, version, work)),
         *("-append", KERNEL_OPTIONS),
         *(("-icount", "shift=0,sleep=off") if arguments.own_clock else ()),
+        *(("-icount", "shift=0,sleep=on") if arguments.counted_clock else ()),
         *share("host", "/", "readonly=on"),
         *share("modules", kernel / "lib/modules", "readonly=on"),
         *share("results", results.resolve()),
@@ -146,6 +147,12 @@ def main():
         action="store_true",
         help="let each instruction take 1 ns of guest time, however busy the host, and skip idling",
     )
+    parser.add_argument(
+        "--counted-clock",
+        action="store_true",
+        help="the same, but idle in real time, or each wait for a file would skip far ahead",
+    )
+    parser.add_argument("--aes", action="store_true", help="give the CPU AES instructions")
     parser.add_argument("--timeout", type=int, default=900, metavar="SECONDS")
     parser.add_argument("--results", type=Path, help="keep what is written to $VM_RESULTS here")
     parser.add_argument("command", nargs="+")

@@ -1,22 +1,23 @@
-"""docs/installing.md, typed as it stands, and then what the units promise. One story, in order."""
+"""Unboxed routers, by docs/installing.md as it stands, and then what the units promise.
+
+One story, in order. barn and silo lack some of Debian's packages.
+"""
 
 import json
-import os
 import re
-import time
-from pathlib import Path
 
 import pytest
-from vm.bench import CHECKOUT, ROUTERS, WIRED, Bench, commands, sh
+from vm.bench import NUMBERS, ROUTERS, Bench, commands, sh, wait_until
 
-pytestmark = pytest.mark.timeout(2400)
+pytestmark = pytest.mark.timeout(0)  # every wait has a limit of its own
 
-UNITS = "meshkeyd meshkey-broker meshkey-radio@wlan0"
-MESHKEY = commands("installing.md", "4.")[1]  # names the folder
+UNITS = "meshkeyd meshkey-broker meshkey-links meshkey-radio@wlan0"
+MESHKEY = commands("installing.md", "Leave it")[1]  # names the folder
 OTHER_BACK_ENDS = """
 [[backend]]
 type = "macsec"
 interface = "wire"
+own_firewall = true
 
 [[backend]]
 type = "file"
@@ -26,18 +27,6 @@ path = "/run/meshkey/by-file"
 type = "command"
 command = ["tee", "/run/meshkey/by-command"]
 """
-
-
-def wait_until(system, script, seconds=600):
-    deadline = time.monotonic() + seconds
-    while system.start(f"{{ {script}\n}} >/dev/null 2>&1").wait():
-        assert time.monotonic() < deadline, f"waited in vain for: {script}"
-        time.sleep(3)
-
-
-def type_in(bench, *blocks):
-    script = "".join(blocks)
-    assert bench["controller"].start(f"cd {CHECKOUT}; set -x\n{script}").wait() == 0
 
 
 def meshkey(bench, words):
@@ -55,32 +44,48 @@ def show(system, unit, field):
 
 @pytest.fixture(scope="module")
 def bench():
-    bench = Bench()
-    for name in WIRED:
-        bench.power_on(name)
-    for name in WIRED:
-        wait_until(bench[name], "systemctl is-active multi-user.target")
-    yield bench
-    for name, system in bench.systems.items():
-        system.run("journalctl --sync")
-        Path(os.environ["VM_RESULTS"], f"{name}.log").write_text(system.run("journalctl"))
+    def sources(host):
+        return {"etc/apt/sources.list": f"deb [trusted=yes] http://{host}:8080 ./\n"}
+
+    # silo's mirror is one that only the controller can reach.
+    files = {"barn": sources("192.168.1.10"), "silo": sources("192.168.9.9")}
+    with Bench(files, wired=ROUTERS, lean=files).running() as bench:
+        bench["controller"].run("ip address add 192.168.9.9/32 dev lo")
+        bench["controller"].run("systemd-run python3 -m http.server --directory /srv/mirror 8080")
+        yield bench
 
 
-def test_the_guide_leads_to_a_keyed_mesh(bench):
-    type_in(bench, *commands("installing.md", "1.")[1:])
-    variables, *steps = commands("installing.md", "2.")
-    for name in ROUTERS:
-        own = variables.replace("roof", name).replace("10.0.0.1", f"10.0.0.{WIRED[name]}")
-        type_in(bench, own, *steps)
-    type_in(bench, *commands("installing.md", "3."))
-    bench.unplug("mast")
-    bench.unplug("barn")
-    type_in(bench, *commands("installing.md", "4."), *commands("installing.md", "When"))
+def test_a_router_that_cannot_fetch_packages_is_told_apart_and_the_advice_works(bench):
+    bench.meshkey("--dir /run/trial init")
+    said = bench.meshkey("--dir /run/trial adopt barn silo --dry-run", code=1)
+    print(f"\n{said}")
+    assert "from Debian it gets mosquitto, iw" in said
+    assert "silo cannot take part: it lacks Debian's mosquitto, iw, and cannot fetch" in said
+    assert bench["barn"].run("ls /var/lib/apt/lists/*8080* /var/tmp/meshkey* 2>/dev/null", 2) == ""
+    login, there = re.findall("`(.*?)`", said)
+    bench["controller"].run(f"{login} '{there} --yes'")
+
+
+def test_the_guide_leads_to_a_keyed_mesh_though_adopt_is_killed_once(bench):
+    init, adopt, *rest = commands("installing.md", "Unboxed")[0].splitlines(keepends=True)
+    controller = bench["controller"]
+    bench.type_in(init)
+    killed = controller.start(f"echo $$ >/run/adopt.pid; exec setsid {adopt.strip()} &>/run/said")
+    wait_until(controller, "grep 'running (1 of 4)' /run/said", 900)
+    controller.run("kill -9 -- -$(cat /run/adopt.pid)")
+    killed.wait()
+    bench.type_in(adopt, *rest)
+    for name in ROUTERS[1:]:
+        bench.unplug(name)
+    bench.write("controller", "etc/hosts", "".join(f"10.0.0.{NUMBERS[n]} {n}\n" for n in ROUTERS))
+    bench.type_in(*commands("installing.md", "Leave it"), *commands("installing.md", "When"))
     routers = meshkey(bench, "status")["routers"]
-    assert [each["role"] for each in routers] == ["core"] * 3
+    assert sorted(each["role"] for each in routers) == ["core"] * 3 + ["generic"]
     assert len({each["key_fingerprint"] for each in routers}) == 1
     for name in ROUTERS:
-        assert show(bench[name], UNITS, "NRestarts").split() == ["0"] * 3
+        assert show(bench[name], UNITS, "NRestarts").split() == ["0"] * 4
+        assert "2437 MHz), width: 20 MHz, " in bench[name].run("iw wlan0 info")
+        wait_until(bench[name], "test ! -e /etc/meshkey/bootstrap.key")
 
 
 def test_the_daemon_is_confined(bench):
@@ -109,9 +114,9 @@ def test_the_controllers_units_do_their_work(bench):
 
 
 def test_prometheus_scrapes_every_router(bench):
-    type_in(bench, MESHKEY, *commands("monitoring.md"))
+    bench.type_in(MESHKEY, *commands("monitoring.md"))
     query = "promtool query instant http://127.0.0.1:9090 'sum(up)'"
-    wait_until(bench["controller"], f"{query} | grep '=> 4 '")
+    wait_until(bench["controller"], f"{query} | grep '=> 5 '")
     bench["controller"].run("systemctl stop prometheus meshkey-watch")
 
 
@@ -125,28 +130,34 @@ def test_the_watchdog_restarts_a_daemon_that_hangs(bench):
     wait_until_healthy(bench)
 
 
-def test_an_upgrade_restarts_the_daemon_and_its_broker_but_not_the_radio(bench):
-    before = show(bench["barn"], UNITS, "MainPID").split()
-    type_in(bench, "scp build/99-1.deb 10.0.0.3: && ssh 10.0.0.3 dpkg --install 99-1.deb")
-    after = show(bench["barn"], UNITS, "MainPID").split()
-    assert [old == new for old, new in zip(before, after, strict=True)] == [False, False, True]
+def test_adopt_upgrades_the_cores_one_at_a_time_and_leaves_the_radios_up(bench):
+    cores = [each["name"] for each in meshkey(bench, "status")["routers"] if each["role"] == "core"]
+    before = {name: show(bench[name], UNITS, "MainPID").split() for name in ROUTERS}
+    adopt = f"{MESHKEY}meshkey adopt {' '.join(ROUTERS)} --package /root/99-1.deb --yes"
+    with bench.pings() as pings:
+        said = bench["controller"].run(adopt)
+    steps = [each for each in re.findall(r"(\w+): (installing|running)", said) if each[0] in cores]
+    assert steps == [(n, step) for n in ROUTERS if n in cores for step in ("installing", "running")]
+    for name in ROUTERS:
+        after = show(bench[name], UNITS, "MainPID").split()
+        same = [old == new for old, new in zip(before[name], after, strict=True)]
+        assert same == [False, False, False, True]
+    assert pings.lost == 0
     wait_until_healthy(bench)
 
 
 def test_a_router_returns_from_a_power_cut_with_no_cable(bench):
     bench.cut_power("mast")
-    while not bench.has_spare_cards(1):
-        time.sleep(1)
-    bench.power_on("mast", wired=False)
+    bench.power_on("mast")
     wait_until_healthy(bench)
 
 
 def test_a_revocation_reaches_the_broker_across_the_two_sandboxes(bench):
-    meshkey(bench, "revoke barn --yes")
-    wait_until(bench["roof"], "grep 'user barn' /var/lib/meshkey/mosquitto.acl")
+    meshkey(bench, "revoke silo --yes")
+    wait_until(bench["roof"], "grep 'user silo' /var/lib/meshkey/mosquitto.acl")
     wait_until(bench["roof"], "journalctl -u meshkey-broker | grep 'Reloading config'")
     wait_until_healthy(bench)
-    wait_until(bench["controller"], "ping -c 1 10.0.0.2 && ! ping -c 3 10.0.0.3")
+    wait_until(bench["controller"], "ping -c 1 10.0.0.3 && ! ping -c 3 10.0.0.4")
 
 
 def test_the_other_back_ends_work_in_the_sandbox(bench):
@@ -161,7 +172,7 @@ def test_the_other_back_ends_work_in_the_sandbox(bench):
     wait_until(roof, "cmp /run/meshkey/by-file /run/meshkey/by-command")
 
 
-def test_removal_stops_both_programs_and_keeps_the_state(bench):
+def test_removal_stops_the_programs_and_keeps_the_state(bench):
     roof = bench["roof"]
-    roof.run("dpkg --remove meshkeyd; test -s /var/lib/meshkey/shares.json")
-    assert show(roof, "meshkeyd meshkey-broker", "MainPID").split() == ["0", "0"]
+    roof.run("dpkg --remove meshkeyd; test -s /var/lib/meshkey/sessions.json")
+    assert show(roof, "meshkeyd meshkey-broker meshkey-links", "MainPID").split() == ["0"] * 3

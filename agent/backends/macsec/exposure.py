@@ -39,7 +39,7 @@ def _openings(settings: MacsecBackend) -> list[str]:
     _, kind, index, flags, _ = _LINK.unpack(head)
     if kind != _ETHERNET:
         return []
-    if _MASTER in link:
+    if _MASTER in link and not firewall.closes_to_all_frames(name):
         master = socket.if_indextoname(*struct.unpack("=I", link[_MASTER]))
         openings.append(
             f"It is a port of {master}: run `ip link set {name} nomaster`, and add "

@@ -23,8 +23,13 @@ _NAME_BYTES = 16
 _ABSENT = (errno.ENOENT, errno.EPROTONOSUPPORT, errno.EOPNOTSUPP, errno.EINVAL)
 
 
+def closes_to_all_frames(interface: str) -> bool:
+    """Rules for IP alone do not keep frames from a bridge or from batman-adv."""
+    return _is_active(_NETDEV, _CLOSED_TABLE.format(interface))
+
+
 def closes(interface: str) -> bool:
-    if _is_active(_NETDEV, _CLOSED_TABLE.format(interface)):
+    if closes_to_all_frames(interface):
         return True
     if not _is_active(_INET, _BARE_TABLE):
         return False

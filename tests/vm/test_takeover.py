@@ -1,0 +1,234 @@
+"""Taking over a mesh that runs, with no way in but the cable at one end. One story, in order.
+
+$MESH chooses the mesh. Each needs a VM of its own.
+"""
+
+import os
+import time
+from typing import NamedTuple
+
+import pytest
+from vm import own_set_ups
+from vm.bench import NUMBERS, ROUTERS, Bench, commands, note, sh, wait_until
+from vm.own_set_ups import PASSWORD
+
+pytestmark = pytest.mark.timeout(0)  # every wait has a limit of its own
+
+
+class Mesh(NamedTuple):
+    files: object
+    routing: str
+    backend: str
+    longest_gap: float
+    options: str = ""
+
+
+MESH = {
+    "sae": Mesh(own_set_ups.with_a_password, "802.11s", "sae", 2),
+    "babel": Mesh(own_set_ups.under_babel, "Babel", "macsec", 10),
+    "batman": Mesh(own_set_ups.under_batman, "batman-adv", "macsec", 5),
+    "sae-babel": Mesh(own_set_ups.under_babel, "Babel", "sae", 10, "--backend sae"),
+    "sae-batman": Mesh(own_set_ups.under_batman, "batman-adv", "sae", 5, "--backend sae"),
+}[os.environ.get("MESH", "sae")]
+MACSEC = MESH.backend == "macsec"
+BRIEFLY = "cutover --yes --revert-after 40s"
+# What a router's own set-up has made, and what meshkey could have left behind.
+SET_UP = """
+ip -br link | cut -d ' ' -f 1; ip -br address | grep -v eth0
+ip link show wlan0 | grep -o -e 'mtu [0-9]*' -e 'master [a-z0-9]*'
+ip route | grep -v -e 'proto babel' -e 4000000000; ip -6 route | grep -v -e babel -e fe80 | sort
+iw wlan0 info | grep -e type -e channel; iw wlan0 mesh_param dump | grep -e _ttl -e fwd -e nolearn
+nft list ruleset; cat /etc/babeld.conf
+systemctl is-active wpa_supplicant@wlan0 meshkey-radio@wlan0 || :
+"""
+SUDO = f"""
+useradd --create-home pi; echo 'pi:{PASSWORD}' | chpasswd
+mv /root/.ssh /home/pi; chown -R pi /home/pi; echo 'pi ALL=(ALL) ALL' >/etc/sudoers.d/pi
+"""
+
+
+@pytest.fixture(scope="module")
+def bench():
+    sh("modprobe", "-a", "macsec", "batman-adv")  # The routers have no modules of their own.
+    with Bench({name: MESH.files(name) for name in ROUTERS}).running() as bench:
+        bench["controller"].run("ip route add 10.0.0.0/24 via 192.168.1.1")
+        bench.wait_until_all_are_reached()
+        bench.before = set_ups(bench)
+        bench.type_in(commands("installing.md", "Adopt")[0].splitlines()[0])
+        yield bench
+
+
+def set_ups(bench):
+    return {name: bench[name].run(SET_UP) for name in ROUTERS}
+
+
+def wait_until_as_before(bench):
+    deadline = time.monotonic() + 300
+    while (now := set_ups(bench)) != bench.before and time.monotonic() < deadline:
+        time.sleep(5)
+    assert now == bench.before
+    bench.wait_until_all_are_reached()
+
+
+def wait_for_stage(router, stage, key="stage"):
+    script = (
+        f"""until grep -q '"{key}":"{stage}"' /run/meshkey-links/news.json; do sleep 0.3; done"""
+    )
+    router.run(f"timeout 400 sh <<'END'\n{script}\nEND")
+
+
+def assert_keyed(bench):
+    status = bench.wait_until_healthy()
+    assert [each["links"] for each in status["routers"]] == ["keyed"] * 4
+    assert {each["key_fingerprint"] for each in status["routers"]} != {"bootstrap"}
+    wait_until(bench["mast"], "ping -c 1 -W 1 fd00::3")
+    for name in ROUTERS:
+        router = bench[name]
+        assert "width: 20 MHz, center1: 2437" in router.run("iw wlan0 info")
+        if MESH.routing != "802.11s":
+            wait_until(router, "iw wlan0 get mesh_param mesh_ttl | grep -x 17")
+        if MESH.routing == "Babel":
+            device = "sec-wlan0" if MACSEC else "wlan0"
+            assert f"dev {device} " in router.run("ip route get 172.16.0.1")
+        if MACSEC:
+            assert router.run("iw wlan0 get mesh_param mesh_fwding") == "0"
+        else:
+            assert router.run("iw wlan0 station dump | grep MFP | sort -u").split()[1:] == ["yes"]
+            assert "inactive" in router.run("systemctl is-active wpa_supplicant@wlan0", 3).replace(
+                "failed", "inactive"
+            )
+    if MACSEC:
+        assert_bare_link_is_closed(bench)
+
+
+def assert_bare_link_is_closed(bench):
+    """To a neighbour that has opened its own side."""
+    mast, address = bench["mast"], "fe80::ff:fe00:200"
+    mast.run(f"ping -c 1 -W 5 {address}%sec-wlan0")
+    mast.run("systemctl kill --signal STOP meshkey-links; nft flush ruleset")
+    mast.run(f"ping -c 2 -W 1 {address}%wlan0", code=1)
+    mast.run("systemctl kill --signal CONT meshkey-links")
+    wait_until(mast, "nft list tables | grep 'netdev meshkey_closed_wlan0'", 20)
+
+
+def test_a_router_that_is_not_staged_stops_the_cutover(bench):
+    bench["mast"].run(SUDO)
+    bench["controller"].run(f"echo '{PASSWORD}' >/run/sudo")
+    with bench.pings() as pings:
+        adopt = f"adopt roof pi@mast silo --sudo-password-file /run/sudo {MESH.options} --yes"
+        said = bench.meshkey(adopt)
+        print(f"\n{said}")
+        refusal = bench.meshkey("cutover --yes", code=1)
+    assert said.count(f"routed by {MESH.routing}; gets {MESH.backend}") == 3
+    assert "on 2437/20" in said and "'hill town'" in said and PASSWORD not in said
+    assert "02:00:00:00:02:00 is not adopted, and is a peer of mast, silo" in refusal
+    assert "behind it: silo" in refusal
+    assert (pings.lost, set_ups(bench)) == (0, bench.before)
+    bench["mast"].run("cp -r /home/pi/.ssh /root")
+
+
+def test_adopting_touches_no_link(bench):
+    _, adopt, apply = commands("installing.md", "Adopt")[0].splitlines()
+    with bench.pings() as pings:
+        bench.type_in(f"{adopt} {MESH.options}\n{apply}")
+    assert (pings.lost, set_ups(bench)) == (0, bench.before)
+    said = bench.meshkey("status", code=1)
+    assert "Staged, with links that are not on the key: barn, mast, roof, silo" in said
+
+
+def test_all_go_back_when_one_routers_new_set_up_is_broken(bench):
+    barn = bench["barn"]
+    if MACSEC:  # It fails only once the bare link is closed.
+        rule = "chain in { type filter hook input priority 0; iifname sec-wlan0 drop; }"
+        chain = 'chain out { type filter hook egress device "sec-wlan0" priority 0; drop; }'
+        breaking = barn.start(
+            f"""until grep -q '"stage":"keyed"' /run/meshkey-links/news.json; do sleep 0.3; done
+            nft 'table inet broken {{ {rule}; }}; table netdev broken {{ {chain}; }}'"""
+        )
+    else:
+        barn.run("sed -i s/frequency=2437/frequency=2462/ /etc/meshkey/radio/wlan0/mesh.conf")
+    said = bench.meshkey(BRIEFLY, code=1)
+    print(f"\n{said}")
+    assert "barn did not answer" in said and "All routers are back on the earlier set-up" in said
+    if MACSEC:
+        assert breaking.wait() == 0
+        barn.run("nft delete table inet broken; nft delete table netdev broken || :")
+    else:
+        barn.run("sed -i s/frequency=2462/frequency=2437/ /etc/meshkey/radio/wlan0/mesh.conf")
+    wait_until_as_before(bench)
+
+
+def test_all_go_back_when_the_controller_is_killed_midway(bench):
+    """One has lost its meshkeyd by then, and one its power."""
+    controller = bench["controller"]
+    running = controller.start(f"echo $$ >/run/meshkey.pid; exec meshkey {BRIEFLY} >/run/said")
+    wait_until(controller, "grep -q 'The links move in' /run/said")
+    controller.run("kill -9 $(cat /run/meshkey.pid)")
+    running.wait()
+    for name in ROUTERS:
+        wait_for_stage(bench[name], "keyed", key="reached")
+    bench["mast"].run("systemctl stop meshkeyd")
+    bench.cut_power("silo")
+    bench.power_on("silo")
+    wait_until_as_before(bench)
+    bench["mast"].run("systemctl start meshkeyd")
+    wait_until(controller, "meshkey cutover --dry-run")
+
+
+def test_the_second_try_succeeds(bench):
+    with bench.pings() as pings:
+        bench.type_in(*commands("installing.md", "Cut over"))
+        time.sleep(15)
+    note(pings)
+    assert sum(pings.gaps) <= MESH.longest_gap
+    assert_keyed(bench)
+    for name in ROUTERS:
+        bench[name].run("test ! -e /etc/meshkey/bootstrap.key")
+    pid = bench["mast"].run("systemctl show --value --property MainPID meshkey-links")
+    note("the keeper: " + " ".join(bench["mast"].run(f"grep VmRSS /proc/{pid}/status").split()))
+
+
+def test_the_links_are_keyed_after_a_reboot_of_all(bench):
+    bench.cut_power(*ROUTERS)
+    bench.power_on(*ROUTERS)
+    bench.wait_until_all_are_reached()
+    assert_keyed(bench)
+
+
+@pytest.mark.skipif(MESH.routing == "802.11s", reason="Its wpa_supplicant would have to restart")
+def test_the_links_are_keyed_after_the_interface_is_made_anew(bench):
+    anew = "p=$(cat /sys/class/net/wlan0/phy80211/name); iw wlan0 del; sleep 3"
+    bench["barn"].run(f"{anew}; iw phy $p interface add wlan0 type managed; sh -e /etc/mesh-up")
+    bench.wait_until_all_are_reached()
+    assert_keyed(bench)
+
+
+def test_undo_gives_the_earlier_set_up_back(bench):
+    with bench.pings() as pings:
+        bench.type_in(*commands("installing.md", "Going back"))
+        time.sleep(15)
+    note(pings)
+    wait_until_as_before(bench)
+
+
+def test_a_router_that_missed_the_verdict_follows_the_others(bench):
+    """The far end loses its power as the controller confirms, and so comes up on the old set-up."""
+    controller, silo = bench["controller"], bench["silo"]
+    # It takes in no verdict, since its daemon's folder cannot be written.
+    deaf = "mkdir -p /var/lib/meshkey/.cutover.json.new/x"
+    running = controller.start(f"echo $$ >/run/meshkey.pid; exec meshkey {BRIEFLY} >/run/said")
+    wait_until(controller, "grep -q 'The links move in' /run/said")
+    silo.run(deaf)
+    wait_for_stage(bench["roof"], "keyed", key="settled")
+    controller.run("kill -9 $(cat /run/meshkey.pid)")
+    running.wait()
+    bench.cut_power("silo")
+    sh("rm", "-r", bench.roots["silo"] / "var/lib/meshkey/.cutover.json.new")
+    assert (
+        '"settled":"old"' in (bench.roots["silo"] / "var/lib/meshkey-links/kept.json").read_text()
+    )
+    bench.power_on("silo")
+    began = time.monotonic()
+    wait_until(controller, f"ping -c 1 -W 1 10.0.0.{NUMBERS['silo']}")
+    note(f"back after {time.monotonic() - began:.0f} s")
+    assert_keyed(bench)
