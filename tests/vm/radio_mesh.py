@@ -36,6 +36,7 @@ from meshkey.controller.mesh.office import Office
 
 BOOTSTRAP_KEY = "the old password"
 USER = "meshkey"
+LEAST_TRIES = 20
 
 
 def sh(*command, check=True):
@@ -46,10 +47,14 @@ def sh(*command, check=True):
 
 
 def wait_for(what, condition, seconds=180):
-    """The condition's first true result. The limit is far above the usual wait."""
-    deadline = time.monotonic() + seconds
+    """The condition's first true result. The limit is far above the usual wait.
+
+    The guest's own clock can leap while it waits for the host, so a few tries are always made.
+    """
+    deadline, tries = time.monotonic() + seconds, itertools.count(1)
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"waited {seconds} s in vain until {what}"
+        patient = next(tries) < LEAST_TRIES or time.monotonic() < deadline
+        assert patient, f"waited {seconds} s in vain until {what}"
         time.sleep(0.5)
     return result
 

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
+from vm.radio_mesh import wait_for
 
 from meshkey.agent import clock, netlink
 from meshkey.agent.check import diagnose
@@ -27,7 +28,6 @@ from meshkey.controller.mesh.enrolment import enrol
 from meshkey.controller.mesh.office import Office
 from meshkey.controller.mesh.rates import resolve
 from meshkey.protocol.manifest import Schedule
-from support.live import eventually
 
 MACS = [f"02:00:00:00:0{i}:00" for i in range(4)]
 LOCAL_ETHERTYPE = b"\x88\xb5"
@@ -35,6 +35,10 @@ NOBODY = 65534
 NEW_STATION = 19  # enum nl80211_commands
 
 pytestmark = pytest.mark.timeout(0)  # every wait has a limit of its own
+
+
+def eventually(check, seconds=60):
+    return wait_for("it is so", check, seconds)
 
 
 def sh(command):
