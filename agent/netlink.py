@@ -81,7 +81,12 @@ def pack(attributes: Mapping[int, bytes]) -> bytes:
 
 
 def unpack(data: bytes) -> dict[int, bytes]:
-    return {number: each[_ATTRIBUTE.size :] for number, each in _records(data, _ATTRIBUTE)}
+    return dict(attributes(data))
+
+
+def attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """In order, for a list, whose items all have one number. Its top two bits are flags."""
+    return ((n & 0x3FFF, each[_ATTRIBUTE.size :]) for n, each in _records(data, _ATTRIBUTE))
 
 
 def _records(data: bytes, header: struct.Struct) -> Iterator[tuple[int, bytes]]:

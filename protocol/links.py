@@ -8,6 +8,8 @@ from .fields import Record, Text
 
 MAX_LINKS = 512
 MAX_RADIOS = 64
+# ath10k and ath11k add each measurement to this, and so report it when they have none.
+NOISE_FLOOR_DBM = -95
 
 Mac = Annotated[str, Meta(pattern=r"\A[0-9a-f]{2}(:[0-9a-f]{2}){5}\Z")]
 Rate = Annotated[float, Meta(ge=1e-6, le=1e7)]

@@ -4,11 +4,14 @@ babeld reads its config once, so it must be restarted, and it takes its routes a
 Copies of them, at a metric that loses to every other route, carry the traffic meanwhile.
 """
 
+import os
 import re
 import shutil
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import msgspec
 from msgspec.structs import replace
 
 from ..files import write_private
@@ -21,8 +24,11 @@ MARK = " # added by meshkey cutover\n"
 HOLD_METRIC = 4_000_000_000
 # babeld does not redistribute routes of this protocol.
 _BOOT = "3"
-# It exists from before the config changes until babeld has read it.
-_RESTART_DUE = Path("/run/meshkey-links/babeld-restart-due")
+# The babeld that was last seen running, and a mark that it has yet to read its changed config.
+LAST_SEEN_FILE = Path("/run/meshkey-links/babeld.json")
+RESTART_DUE_FILE = Path("/run/meshkey-links/babeld-restart-due")
+# One that dislikes its config has ended by then.
+START_SECONDS = 1.0
 
 
 def with_devices(config: str, statements: Sequence[str], devices: Mapping[str, str]) -> str:
@@ -57,24 +63,37 @@ def _copies(line: str, devices: Mapping[str, str]) -> list[str]:
 def run_on(config: Path, devices: Mapping[str, str], hold_seconds: float, now: float) -> float:
     """`devices` go by their bare interfaces. Returns until when to hold routes; 0 for no change."""
     text = config.read_text(errors="surrogateescape") if config.exists() else ""
-    if (MARK in text) == bool(devices) and not _RESTART_DUE.exists():
+    if (MARK in text) == bool(devices) and not RESTART_DUE_FILE.exists():
         return 0.0
-    babelds = list(programs.running("babeld"))
-    if len(babelds) > 1:
+    running = list(programs.running("babeld"))
+    if len(running) > 1:
         raise StepFailed("more than one babeld runs, and it is not clear which to restart")
-    options = [pair for _, b in babelds for pair in programs.read_options("babeld", b.command)[0]]
-    statements = [value for option, value in options if option == "-C"]
-    _RESTART_DUE.touch()
-    _rewrite(config.resolve(), with_devices(text, statements, devices))
-    for pid, babeld in babelds:
-        held = [
-            replace(route, protocol=_BOOT, metric=HOLD_METRIC).line("replace", device)
-            for device, route in read_routes("proto", BABEL)
-        ]
-        ip_batch(held, check=False)
-        programs.restart(pid, babeld)
-    _RESTART_DUE.unlink()
+    if running:
+        write_private(LAST_SEEN_FILE, msgspec.json.encode(running[0][1]))
+    babeld = None
+    if LAST_SEEN_FILE.exists():
+        babeld = msgspec.json.decode(LAST_SEEN_FILE.read_bytes(), type=programs.Program)
+    options = programs.read_options("babeld", babeld.command)[0] if babeld else []
+    statements = [value for option, value in options if option == "-C" and value.isprintable()]
+    RESTART_DUE_FILE.touch()
+    if (wanted := with_devices(text, statements, devices)) != text:
+        _rewrite(config.resolve(), wanted)
+    if babeld:  # At boot there is none yet.
+        _restart(babeld, running[0][0] if running else None)
+    RESTART_DUE_FILE.unlink()
     return now + hold_seconds
+
+
+def _restart(babeld: programs.Program, pid: int | None) -> None:
+    held = [
+        replace(route, protocol=_BOOT, metric=HOLD_METRIC).line("replace", device)
+        for device, route in read_routes("proto", BABEL)
+    ]
+    ip_batch(held, check=False)
+    programs.restart(pid, babeld)
+    time.sleep(START_SECONDS)
+    if not any(programs.running("babeld")):
+        raise StepFailed("babeld did not start again; its log says why")
 
 
 def release_routes() -> None:
@@ -88,4 +107,5 @@ def _rewrite(config: Path, text: str) -> None:
     write_private(draft, text.encode(errors="surrogateescape"))
     if config.exists():
         shutil.copymode(config, draft)
+        os.chown(draft, config.stat().st_uid, config.stat().st_gid)
     draft.replace(config)

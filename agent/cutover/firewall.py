@@ -1,5 +1,6 @@
 """The nftables rules of each stage. They are tables of their own, and only ever drop."""
 
+import re
 from collections.abc import Sequence
 
 from .tools import run
@@ -13,6 +14,8 @@ _RELAY = (
     "ip6 saddr fe80::/64 frag frag-off != 0 accept",
 )
 _MACSEC, _HANDSHAKE = "0x88e5", "0x88b5"
+# The daemon may make tables too, and no name of its choosing may get into a script.
+_OURS = re.compile(r"(?ma)^table ((?:inet|netdev) meshkey_(?:quiet|peers|closed)_[\w.-]+)$")
 
 Tables = dict[str, str]
 """Family and name -> contents."""
@@ -45,11 +48,9 @@ class Firewall:
 
     def keep(self, tables: Tables, devices: object) -> None:
         """Load `tables` in one step, if they, the `devices` or the kernel's have changed since."""
-        listed = run("nft", "list", "tables").splitlines()
-        kinds = ("meshkey_quiet_", "meshkey_peers_", "meshkey_closed_")
-        ours = {each.removeprefix("table ") for each in listed if each.split()[2].startswith(kinds)}
+        ours = set(_OURS.findall(run("nft", "list", "tables")))
         if ours != tables.keys() or (tables and self._loaded != (tables, devices)):
-            script = [f"delete table {name}\n" for name in ours]
+            script = [f"add table {name}\ndelete table {name}\n" for name in ours]
             script += [f"table {name} {{\n{chains}}}\n" for name, chains in tables.items()]
             run("nft", "-f", "-", stdin="".join(script))
             self._loaded = tables, devices

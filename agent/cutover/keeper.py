@@ -30,8 +30,8 @@ POLL_SECONDS = 0.5
 RETRY_SECONDS = 1.0
 LOOK_SECONDS = 30.0
 NEWS_SECONDS = 10.0
-# Under sae a router in doubt can hear the verdict only on the keyed mesh, and loses its old links
-# while it listens. So it does only if a former peer is there, and at most once after each pause.
+# Under sae a router in doubt can hear the verdict only on the other set-up, and loses its own
+# links while it listens. So it does only if a former peer is there, and once after each pause.
 ASK_SECONDS = 90.0
 ASK_PAUSES = (30.0, 120.0, 480.0, 1800.0, 7200.0)
 MAX_ORDERS_BYTES = 1 << 16
@@ -99,8 +99,9 @@ class Keeper:
         """No trial begins unless the way back is on flash."""
         earlier = self._kept
         try:
-            first = earlier.progress.stage == Stage.OLD
-            found = self._links.inspect() if first else earlier.found
+            found = earlier.found
+            if not earlier.progress.on_trial:
+                found = self._links.inspect(earlier.progress.stage, found)
             self._kept = Kept(earlier.progress.begin(terms), found, 0, earlier.touched)
             if not self._save():
                 raise StepFailed(self._problems["saving"])

@@ -28,8 +28,10 @@ class Links:
         }
         self._hold_until: float | None = 0.0
 
-    def inspect(self) -> dict[str, Found]:
-        """The way back, before a trial leaves the old set-up."""
+    def inspect(self, stage: Stage, earlier: dict[str, Found]) -> dict[str, Found]:
+        """The way back, before a trial. Once the old set-up is left, only the peers are new."""
+        if stage != Stage.OLD:
+            return {name: replace(each, peers=mesh.peers(name)) for name, each in earlier.items()}
         found = {}
         for name, link in self._links.items():
             if (frequency := mesh.frequency(name)) is None:
@@ -70,11 +72,12 @@ class Links:
         return reached
 
     def peer_went_on(self, settled: Stage, found: dict[str, Found]) -> bool:
-        """Whether a former peer is seen on the key, while this router has gone back from it."""
-        return settled == Stage.OLD and any(
-            mesh.keyed_in_range(name, found[name].peers)
+        """Whether a former peer is seen on the set-up that this router has gone back from."""
+        return any(
+            keyed == (settled == Stage.OLD)
             for name, link in self._links.items()
             if isinstance(link, SaeLink) and name in found
+            for keyed in mesh.unpeered_in_range(name, found[name].peers).values()
         )
 
     def _keep_rules(self, stage: Stage, found: dict[str, Found]) -> None:
@@ -104,6 +107,6 @@ def _refreshed(link: MacsecLink | SaeLink, found: Found) -> Found:
     found = link.look(found)
     if (bare := link.bare) is None:
         return found
-    if bare.addresses and bare.up:
-        found = replace(found, addresses=bare.addresses, routes=static_routes(bare.name))
+    if bare.up and ((routes := static_routes(bare.name)) or bare.addresses):
+        found = replace(found, addresses=bare.addresses, routes=routes)
     return replace(found, master=bare.master or found.master)

@@ -29,6 +29,8 @@ class MacsecLink:
         self.staged, self._name = staged, staged.device
         self.bare: Reading | None = None
         self.device: Reading | None = None
+        self._given = Found()
+        """What the device got last, so that what the user has since taken away goes there too."""
 
     def look(self, found: Found) -> Found:
         self.bare, self.device = read_interface(self.staged.interface), read_interface(self._name)
@@ -71,11 +73,17 @@ class MacsecLink:
         if found.master and device.mac == bare.mac:
             run("ip", "link", "set", device.name, "address", _another_address(bare.mac))
         _join(device, found.master)
-        present, copies = static_routes(device.name), [_preferred(each) for each in found.routes]
-        if stage in (Stage.DRAINED, Stage.KEYED):
-            ip_batch([each.line("prepend", device.name) for each in copies if each not in present])
-        else:
-            ip_batch([each.line("delete", device.name) for each in copies if each in present])
+        moved = stage in (Stage.DRAINED, Stage.KEYED)
+        wanted = [_preferred(each) for each in found.routes if moved]
+        ours = {_preferred(each) for each in (*found.routes, *self._given.routes)}
+        gone = {*self._given.addresses}.intersection(device.addresses) - {*found.addresses}
+        ip_batch([f"address delete {each} dev {device.name}" for each in gone])
+        present = static_routes(device.name)
+        lines = [each.line("delete", device.name) for each in present if each in ours - {*wanted}]
+        ip_batch(
+            lines + [each.line("prepend", device.name) for each in wanted if each not in present]
+        )
+        self._given = found
         return True
 
 

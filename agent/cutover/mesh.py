@@ -1,7 +1,7 @@
 """An 802.11s interface, through `iw`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from .tools import run
 
@@ -51,15 +51,17 @@ def set_parameters(interface: str, wanted: Mapping[str, int]) -> None:
         run("iw", "dev", interface, "set", "mesh_param", *changes)
 
 
-def keyed_in_range(interface: str, among: tuple[str, ...]) -> bool:
-    """Whether one of these former peers runs its access network, and so is on the key.
+def unpeered_in_range(interface: str, among: Collection[str]) -> dict[str, bool]:
+    """Those that are heard but have no link, and whether each is on the key.
 
-    That network's address differs from the mesh interface's in the first octet alone.
+    A keyed router runs its access network, whose address differs in the first octet alone.
     """
-    if (channel := frequency(interface)) is None:
-        return False
-    scan = run("iw", "dev", interface, "scan", "flush", "freq", channel, check=False)
-    return any(
-        f"\tSSID: {ACCESS_NETWORK}\n" in each and each[2:17] in {mac[2:] for mac in among}
-        for each in re.split(r"^BSS ", scan, flags=re.MULTILINE)
+    if (channel := frequency(interface)) is None or not (lost := {*among} - {*peers(interface)}):
+        return {}
+    # The element asks every mesh point to answer.
+    scan = run(
+        "iw", "dev", interface, "scan", "flush", "freq", channel, "ies", "72:00", check=False
     )
+    heard = {each[:17]: each for each in re.split(r"^BSS ", scan, flags=re.MULTILINE)}
+    keyed = {mac[2:] for mac, each in heard.items() if f"\tSSID: {ACCESS_NETWORK}\n" in each}
+    return {mac: mac[2:] in keyed for mac in lost if mac in heard or mac[2:] in keyed}

@@ -54,13 +54,14 @@ def kill(pid: int, program: Program) -> None:
 
 
 def start(program: Program) -> None:
+    """A unit is restarted, since an init script's counts as active after its process has gone."""
     if program.unit:
         run("systemctl", "reset-failed", program.unit, check=False)
         try:
-            run("systemctl", "start", program.unit)
+            run("systemctl", "restart", "--job-mode=ignore-dependencies", program.unit)
             return
-        except StepFailed:  # A unit that was made on the spot has gone with its process.
-            if not program.as_root:
+        except StepFailed:  # A unit that was made on the spot goes with its process.
+            if not program.as_root or any(each == program for _, each in running(program.name)):
                 raise
     place = f"--working-directory={program.folder}"
     # systemd would expand variables in the words.
@@ -68,27 +69,25 @@ def start(program: Program) -> None:
     run("systemd-run", "--collect", "--property=ExitType=cgroup", place, "--", *words)
 
 
-def restart(pid: int, program: Program) -> None:
-    if program.unit:
-        run("systemctl", "restart", "--job-mode=ignore-dependencies", program.unit)
-    else:
+def restart(pid: int | None, program: Program) -> None:
+    if pid and not program.unit:
         _signal_and_wait(pid, signal.SIGTERM)
-        start(program)
+    start(program)
 
 
 def _read(process: Path, name: str) -> Program | None:
     """Any user can give a process this name, and must not get its command line run as root."""
     group = (process / "cgroup").read_text().strip().rpartition(":")[2]
     unit, program = group.rpartition("/")[2], (process / "exe").readlink().name
-    if program.removesuffix(" (deleted)") != name or unit.startswith("meshkey-radio@"):
+    if program.removesuffix(" (deleted)") != name or unit.startswith("meshkey"):
         return None
     if (process / "ns/net").readlink() != Path("/proc/self/ns/net").readlink():
         return None
     main = ("systemctl", "show", "--value", "--property=MainPID", unit)
-    own = group.startswith("/system.slice/") and (
-        name in unit or run(*main, check=False).strip() == process.name
-    )
     as_root = "\nUid:\t0\t0\t0\t0\n" in (process / "status").read_text()
+    own = group.startswith("/system.slice/") and (
+        name in unit or (as_root and run(*main, check=False).strip() == process.name)
+    )
     words = (process / "cmdline").read_bytes().decode(errors="replace").split("\0")[:-1]
     folder = str((process / "cwd").readlink())
     return (

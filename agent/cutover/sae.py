@@ -15,7 +15,7 @@ from . import firewall, mesh, programs
 from .addresses import Reading, add_addresses, read_interface, static_routes
 from .programs import Program
 from .records import Found, StagedLink
-from .tools import ip_batch, run
+from .tools import StepFailed, ip_batch, run
 
 # How long the user's set-up gets to bring up an interface that has appeared.
 SET_UP_SECONDS = 30.0
@@ -70,6 +70,8 @@ class SaeLink:
         elif not self._prepared:
             run(*self._radio_up, "--prepare", bare.name)
         self._prepared, self._was_old = stage != Stage.OLD, True
+        if mesh.frequency(bare.name) is None:
+            raise StepFailed(f"the router's own set-up has not brought {bare.name} into its mesh")
         return True
 
     def _take_over(self, bare: Reading, found: Found, waited: float) -> bool:
@@ -81,9 +83,11 @@ class SaeLink:
         if due or self._ours or mesh.frequency(bare.name):
             for pid, supplicant in self._supplicants:
                 programs.kill(pid, supplicant)
-            run("systemctl", "restart", self._unit)
+            # At boot the unit may have to wait for the network, which waits for the keeper.
+            run("systemctl", "--no-block", "restart" if self._ours else "start", self._unit)
             self._was_old = False
-            self._restore(found)
+            if not self._unboxed:
+                self._restore(found)
         return False
 
     def _give_back(self, found: Found) -> None:
@@ -114,7 +118,8 @@ class SaeLink:
             add_addresses(bare, found.addresses)
             present = static_routes(bare.name)
             lines = [each.line("append", bare.name) for each in found.routes if each not in present]
-            lines += [f"link set {bare.name} master {found.master}"] * (bare.master != found.master)
+            if found.master not in (None, bare.master):
+                lines.append(f"link set {bare.name} master {found.master}")
             ip_batch(lines, check=False)
 
     def _give_addresses(self, bare: Reading) -> None:

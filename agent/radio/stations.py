@@ -15,6 +15,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
+from ...protocol.links import NOISE_FLOOR_DBM
 from .. import clock
 from .nl80211 import Nl80211, load_decoder
 from .turns import TURNS, rest_after
@@ -23,8 +24,6 @@ from .turns import TURNS, rest_after
 STALL_SECONDS = 30.0
 # Keys that change every few seconds may leave no turn that is long enough.
 MAX_WAIT_SECONDS = 30.0
-# ath10k and ath11k add each measurement to this, and so report it when they have none.
-NOISE_FLOOR_DBM = -95
 ESTABLISHED = "established"
 
 # enum nl80211_iftype and enum nl80211_plink_state

@@ -4,7 +4,7 @@ import re
 
 from ...protocol.stages import MAX_DWELL_SECONDS
 from ..packaging import ARCHITECTURES, PYTHON_MINORS
-from .sight import PACKAGES, Process, Radio, Sight
+from .sight import PACKAGES, Process, Radio, Sight, mesh_network
 
 # The package, unpacked and as it arrives, and what is written beside it while dpkg replaces it.
 PACKAGE_KIB = 45 << 10
@@ -93,6 +93,9 @@ def why_not_macsec(sight: Sight, radio: Radio) -> str | None:
         return f"macsec needs babeld or batman-adv right on {radio.name}"
     if len(sight.processes("babeld")) > 1:
         return "it runs more than one babeld"
+    babeld = babeld_on(sight, radio)
+    if babeld and not re.fullmatch(r"/etc(/[\w+-][\w.+-]*)+", next(iter(babeld.configs)), re.ASCII):
+        return "macsec must add to babeld's first config file, and may do that only under /etc"
     if not sight.word("macsec"):
         return "its kernel has no macsec module"
     if sight.version("kernel") < LEAST_MACSEC_KERNEL:
@@ -119,6 +122,8 @@ def why_not_sae(sight: Sight, radio: Radio) -> str | None:
         return f"NetworkManager runs {radio.name}: make it unmanaged there"
     if radio.supplicant and len(radio.supplicant.values("-i")) > 1:
         return f"one wpa_supplicant runs {radio.name} and other interfaces: give it one of its own"
+    if radio.supplicant and radio.meshed and not mesh_network(radio.supplicant):
+        return f"the wpa_supplicant of {radio.name} has its mesh in no config file, to go back to"
     if radio.protected and not radio.supplicant:
         return f"{radio.name} is run by something else than a `wpa_supplicant -i {radio.name}`"
     return None

@@ -28,7 +28,7 @@ show listening ss -Hltn
 show mosquitto systemctl is-enabled mosquitto
 show interfaces ip -d -j address
 show route ip -j route get "${connection%%[% ]*}"
-show firewall sh -c 'nft list ruleset; iptables-legacy-save'
+show firewall sh -c 'nft --terse list ruleset; iptables-legacy-save'
 show managed nmcli -t -f DEVICE,STATE device
 show sockets ls /run/wpa_supplicant
 for file in root.crt router.crt meshkeyd.toml links.json; do
@@ -100,8 +100,10 @@ for process in /proc/[0-9]*; do
 	case $name in wpa_supplicant | babeld) ;; *) continue ;; esac
 	[ "$(readlink "$process/ns/net")" = "$(readlink /proc/self/ns/net)" ] || continue
 	case $(readlink "$process/exe") in */"$name" | */"$name (deleted)") ;; *) continue ;; esac
-	case $(cat "$process/cgroup") in */meshkey-radio@*) continue ;; *:/system.slice/*) ;; *)
-		grep -q '^Uid:.0.0.0.0' "$process/status" || continue ;;
+	case $(cat "$process/cgroup") in
+	*/meshkey*) continue ;;
+	*:/system.slice/*"$name"*) ;;
+	*) grep -q '^Uid:.0.0.0.0' "$process/status" || continue ;;
 	esac
 	pid=${process##*/}
 	show "$name $pid" cat "$process/cmdline"

@@ -109,6 +109,8 @@ def plan_adoption(
                 step(router)
             except (RouterError, ValueError) as error:
                 router.obstacle = str(error)
+            except RecursionError:
+                router.obstacle = f"its {CONFIG_FILE} is nested too deeply"
 
     for_each(lambda router: _identify(office, router))
     _check_distinct(fit(), "name", "give each its own in a CSV's column `name`")

@@ -18,6 +18,8 @@ from .cards import Card, Channel, read_card, read_channel, read_country
 from .ssh import RouterError, Ssh, script
 
 LOOK_SECONDS = 600
+# A router with eight radios prints about 100 sections, and a card's is about 20 kB.
+MAX_SECTIONS, MAX_SECTION_BYTES = 500, 256 << 10
 # wpasupplicant is needed for the sae back end alone.
 PACKAGES = ("python3", "mosquitto", "iproute2", "iw", "nftables", "libgcc-s1", "wpasupplicant")
 
@@ -92,7 +94,10 @@ class Radio:
 class Sight:
     def __init__(self, output: str, mark: str) -> None:
         _, *parts = output.split(f"\n{mark} ")
-        self._sections = {head: body for head, _, body in (each.partition("\n") for each in parts)}
+        self._sections = {
+            head: body[:MAX_SECTION_BYTES]
+            for head, _, body in (each.partition("\n") for each in parts[:MAX_SECTIONS])
+        }
         if "systemd" not in self._sections:
             raise RouterError("it did not run the script that looks at it; is its shell POSIX?")
 
@@ -120,7 +125,7 @@ class Sight:
 
     @property
     def free_kib(self) -> int | None:
-        free = re.findall(r"(?m)([0-9]{1,15}) +[0-9-]+%? +/\S*$", self.text("space"))
+        free = re.findall(r"(?m) ([0-9]{1,15}) {1,9}[0-9-]{1,3}%? {1,9}/", self.text("space"))
         return min(map(int, free), default=None)
 
     def port_is_taken(self, port: int) -> bool:
@@ -128,7 +133,8 @@ class Sight:
         return debians_own or re.search(rf":{port}\s", self.text("listening")) is not None
 
     def firewall_names(self, interface: str) -> bool:
-        rules = re.sub(r"(?ms)^table \w+ meshkey.*?^}", "", self.text("firewall"))
+        tables = re.split(r"(?m)^(?=table |\*)", self.text("firewall"))
+        rules = "".join(each for each in tables if not re.match(r"table \w+ meshkey", each))
         return re.search(rf"(?<![\w.-]){re.escape(interface)}(?![\w.-])", rules) is not None
 
     def is_managed(self, interface: str) -> bool:
@@ -215,7 +221,7 @@ class Sight:
         supplicants = [
             each for each in self.processes("wpa_supplicant") if name in each.values("-i")
         ]
-        network = _mesh_network(supplicants[0]) if supplicants else {}
+        network = mesh_network(supplicants[0]) if supplicants else {}
         peers = established(stations)
         return Radio(
             name,
@@ -259,9 +265,10 @@ def _routable(text: str) -> str | None:
     return None
 
 
-def _mesh_network(supplicant: Process) -> dict[str, bytes]:
+def mesh_network(supplicant: Process) -> dict[str, bytes]:
     """The texts of its one mesh network. wpa_supplicant takes each in quotes, or in hex."""
-    blocks = re.findall(r"(?ms)^\s*network=\{$(.*?)^\s*\}", "\n".join(supplicant.configs.values()))
+    _, *starts = re.split(r"(?m)^[ \t]*network=\{", "\n".join(supplicant.configs.values()))
+    blocks = [re.split(r"(?m)^[ \t]*\}", each, maxsplit=1)[0] for each in starts]
     meshes = [each for each in blocks if re.search(r"(?m)^[ \t]*mode=5\b", each)]
     setting = r'(?m)^[ \t]*(ssid|sae_password|psk)=(?:"(.*)"|((?:[0-9a-fA-F]{2})+)\s)'
     return {

@@ -57,6 +57,8 @@ class Ssh:
     config: Path | None
     warn: Callable[[str], None]
     sudo_password: str = field(default="", repr=False)
+    _asking: set[str] = field(default_factory=set)
+    """The hosts whose sudo has asked. No other is sent the password."""
 
     def run(
         self, host: str, text: str, *arguments: str, stdin: bytes = b"", seconds: float
@@ -64,20 +66,25 @@ class Ssh:
         """What the script prints. The argument `@connection` becomes ssh's SSH_CONNECTION."""
         remote = shlex.join(["sh", "-c", _AS_ROOT, "sh", text, *arguments])
         command = [*self._command("BatchMode=yes"), host, remote]
-        code, output, errors = _run(command, f"{self.sudo_password}\n".encode() + stdin, seconds)
+        password = self.sudo_password if host in self._asking else ""
+        code, output, errors = _run(command, f"{password}\n".encode() + stdin, seconds)
         for news in _HOST_KEY_NEWS.findall(errors):
             self.warn(f"{host}: ssh says: {as_text(news.strip())}")
         lines = [each for each in errors.splitlines() if not _HOST_KEY_NEWS.search(each)]
         said = as_text("; ".join(filter(str.strip, lines[-3:]))) or f"exit code {code}"
+        named = shlex.join([*self._config_words, host])
+        if code == _NEEDS_PASSWORD and self.sudo_password and not password:
+            self._asking.add(host)
+            return self.run(host, text, *arguments, stdin=stdin, seconds=seconds)
         if code == _NEEDS_PASSWORD:
             raise NeedsSudoPassword("sudo wants a password: give --sudo-password-file")
         if code == _SSH_FAILED and "HAS CHANGED" in errors:
-            raise RouterError(f"its host key has changed. `ssh {host}` says what to do")
+            raise RouterError(f"its host key has changed. `ssh {named}` says what to do")
         if code == _SSH_FAILED and "Host key verification failed" in errors:
-            raise UnknownHostKey(f"its host key is not known: check it once with `ssh {host}`")
+            raise UnknownHostKey(f"its host key is not known: check it once with `ssh {named}`")
         if code == _SSH_FAILED and "Permission denied" in errors:
             raise RouterError(
-                f"ssh cannot log in unasked: use `ssh-copy-id {host}`, or `ssh-add` your key"
+                f"ssh cannot log in unasked: use `ssh-copy-id {named}`, or `ssh-add` your key"
             )
         if code:
             raise RouterError(said)
@@ -87,11 +94,14 @@ class Ssh:
         """Let ssh ask on the terminal whether to trust it."""
         subprocess.run([*self._command("BatchMode=no"), host, "true"], stdout=subprocess.DEVNULL)
 
+    @property
+    def _config_words(self) -> list[str]:
+        return ["-F", str(self.config)] if self.config else []
+
     def _command(self, mode: str) -> list[str]:
         # At a lower LogLevel, ssh would not say that it has accepted a key.
         options = (mode, "LogLevel=INFO", "ConnectTimeout=30", "ServerAliveInterval=15")
-        config = ["-F", str(self.config)] if self.config else []
-        return ["ssh", *config, "-T", *(f"-o{each}" for each in options), "--"]
+        return ["ssh", *self._config_words, "-T", *(f"-o{each}" for each in options), "--"]
 
 
 def _run(command: list[str], stdin: bytes, seconds: float) -> tuple[int, bytes, str]:

@@ -1,7 +1,6 @@
 """The files that stage a router: its config, `links.json`, and under `sae` the radio's."""
 
 import json
-import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -41,7 +40,9 @@ class NewMesh:
 
 
 def users_part(config: str) -> str:
-    return re.sub(rf"(?s)\n?{re.escape(BEGIN)}.*?{re.escape(END)}", "", config, count=1)
+    before, _, rest = config.partition(BEGIN)
+    _, end, after = rest.partition(END)
+    return before.removesuffix("\n") + after if end else config
 
 
 def staged_files(

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from ...agent.errors import OperationError
 from ...protocol.stages import Stage
 from ..display import print_json, warn
 from ..mesh.attempt import Attempt, Confirmed, finish_earlier
@@ -68,12 +69,11 @@ def cutover(
             )
     if done:
         say(_describe_end(plan, done))
-        warn(f"{name} has not confirmed; its neighbours tell it" for name in done.unconfirmed)
         warn(f"the link between {one} and {other} is not back" for one, other in done.lost_links)
     if as_json:
         print_json(
             {
-                "links": "staged" if undo else "keyed",
+                "goal": "staged" if undo else "keyed",
                 "routers": list(plan.routers),
                 "left_out": plan.stragglers.names,
                 "changed": done is not None,
@@ -81,11 +81,18 @@ def cutover(
                 "with_bootstrap_key": done.with_bootstrap_key if done else [],
             }
         )
+    if done and done.unconfirmed:
+        raise OperationError(
+            f"no confirmation from {name_some(done.unconfirmed)}. If any router has the verdict, "
+            "they follow it; if none has, all go back. Run this again to see which"
+        )
 
 
 def _describe(plan: Cutover, revert_after: float) -> str:
     where = "onto the key" if plan.goal == Stage.KEYED else "back to their earlier set-up"
     lines = [f"No router's links are left to move {where}."]
+    if not any(each.settled for each in plan.others.values()):
+        lines = ["No router is staged for a cutover. `meshkey adopt` stages them."]
     if plan.routers:
         lines = [
             f"The links of {len(plan.routers)} routers move {where} "
@@ -99,6 +106,8 @@ def _describe(plan: Cutover, revert_after: float) -> str:
 
 def _describe_end(plan: Cutover, done: Confirmed) -> str:
     count = f"{len(plan.routers) - len(done.unconfirmed)} of {len(plan.routers)} routers confirm"
+    if done.unconfirmed:
+        return f"Only {count}."
     if plan.goal == Stage.OLD:
         return f"{count} their earlier set-up. They stay staged, for another `meshkey cutover`."
     if plan.survey.manifest is None:

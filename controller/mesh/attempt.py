@@ -55,12 +55,14 @@ async def finish_earlier(caller: Caller, say: Say) -> tuple[Survey, dict[str, Cu
     stored = caller.office.state.verdict
     known = envelope.read(caller.office.root, stored, Verdict)[1] if stored else None
     busy = {name: each for name, each in reports.items() if not at_rest(each)}
-    if known and known.outcome:
-        busy |= {
-            name: each
-            for name, each in reports.items()
-            if each.terms and each.terms.attempt == known.attempt and each.settled != known.outcome
-        }
+    ours = {
+        n: r for n, r in reports.items() if known and r.terms and r.terms.attempt == known.attempt
+    }
+    # If all have gone back from it, what it confirmed may no longer work: that takes a new attempt.
+    if known and any(each.on_trial or each.settled == known.outcome for each in ours.values()):
+        busy |= {name: each for name, each in ours.items() if each.settled != known.outcome}
+    else:
+        busy = {name: each for name, each in busy.items() if name not in ours}
     if not busy:
         return survey, reports
     say("Ending an earlier cutover, which was interrupted.")
@@ -101,9 +103,10 @@ class Attempt:
 
     async def _move(self) -> None:
         caller, goal, glide = self._caller, self._cutover.goal, 2 * self._cutover.dwell
-        lead = 2 * caller.timeout + 2 * POLL_SECONDS
+        # A call to send the trials, one to see them stored, and one to call the attempt off.
+        lead = 3 * caller.timeout + 2 * POLL_SECONDS
         starts_at = await self._give_trials(goal, lead, glide + self._revert_after)
-        await self._await(self._not_armed, starts_at - POLL_SECONDS)
+        await self._await(self._not_armed, starts_at - caller.timeout - 2 * POLL_SECONDS)
         self._say(
             f"The links move in {max(0.0, starts_at + glide - caller.now()):.0f} s. Unless that is "
             f"confirmed, they go back by themselves {self._revert_after:g} s later."

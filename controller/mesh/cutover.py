@@ -107,6 +107,11 @@ def plan_cutover(
     also = dict.fromkeys(absent if movers else (), "does not answer")
     also |= dict.fromkeys(unkept, "does not run meshkey-links.service")
     moving = {name: _staged(each) for name, each in movers.items()}
+    also |= {
+        name: "cannot tell who its peers are (`meshkeyd links` there says why)"
+        for name, backbones in moving.items()
+        if any(each.mac not in survey.links(name).macs for each in backbones)
+    }
     stragglers = find_stragglers(office, survey, moving, why_not, also)
     left = set(stragglers.names)
     routers = {name: each for name, each in sorted(movers.items()) if name not in left}
@@ -118,7 +123,8 @@ def check_cutover(cutover: Cutover, *, leave_out: bool) -> None:
     """Raises unless it is safe to try."""
     stragglers, signed = cutover.stragglers, cutover.survey.manifest
     if stragglers.why and not leave_out:
-        cure = "Run `meshkey adopt` for them" if cutover.goal == Stage.KEYED else "See to them"
+        unstaged = any("is not" in why or "too old" in why for why in stragglers.why.values())
+        cure = "Run `meshkey adopt` for them" if unstaged else "See to them"
         raise OperationError(
             f"nothing was changed, because this would cut routers off:\n{stragglers.describe()}\n"
             f"{cure}, or add --leave-out to go on without them."

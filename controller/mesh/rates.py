@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ...protocol.links import Link, Links
+from ...protocol.links import NOISE_FLOOR_DBM, Link, Links
 from ..topology.radio import CM9
 
 # Rate control wanders by a step or two. A factor this large points to a driver.
@@ -107,7 +107,8 @@ def _weigh(found: Resolution, ends: tuple[str, str], link: Link, back: Link) -> 
 
 def _estimate(link: Link, back: Link, declared: bool) -> Estimate | None:
     # What the far end hears decides this direction; what we hear of it is the next best thing.
-    signal = back.signal_dbm or link.signal_dbm
+    heard = (back.signal_dbm, link.signal_dbm)  # The first release reports the noise floor too.
+    signal = next((each for each in heard if each not in (None, NOISE_FLOOR_DBM)), None)
     carried = [rate for rate, needed in CM9.items() if signal and signal >= needed]
     choices = {
         "declared": declared and link.rate_mbps,

@@ -76,18 +76,21 @@ def find_stragglers(
     for name, backbones in moving.items():
         for backbone in backbones:
             for mac in survey.links(name).peers(backbone.mac):
-                if (peer := owners.get(mac, mac)) in office.state.revoked:
-                    continue
-                pairs.append((name, peer))
+                pairs.append((name, peer := owners.get(mac, mac)))
                 seen_by[peer].add(name)
-                if peer not in survey.reports:
+                if peer in office.state.revoked:
+                    why[peer] = "is revoked"
+                elif peer not in survey.reports:
                     why[peer] = "does not answer" if peer in survey.silent else "is not adopted"
                 elif reason := why_not(peer, mac, backbone):
                     why[peer] = reason
     for peer in why.keys() & seen_by.keys():
         why[peer] += f", and is a peer of {name_some(sorted(seen_by[peer]))}"
     entries = [name for name, each in office.state.routers.items() if each.entry]
-    return Stragglers(dict(sorted(why.items())), behind(survey.reports, pairs, why, entries))
+    cut = behind(survey.reports, pairs, why, entries)
+    # To cut a revoked router off is the point, unless others depend on it.
+    named = {name: why[name] for name in sorted(why) if cut or name not in office.state.revoked}
+    return Stragglers(named, cut)
 
 
 def cut_by_first_key(

@@ -22,7 +22,7 @@ class RecordedLinks:
     def __init__(self):
         self.stage, self.stored, self.fault, self.peer_is_keyed = None, [], None, False
 
-    def inspect(self):
+    def inspect(self, stage, earlier):
         if self.fault:
             raise StepFailed(self.fault)
         return {"wlan0": Found(master="bat0")}

@@ -119,6 +119,9 @@ def test_one_router_that_macsec_does_not_suit_makes_it_sae_for_all(office, chang
         ("sae", {"managed": "wlan0:connected\n"}, "NetworkManager runs wlan0"),
         ("sae", {"sockets": "wlan0\n"}, "run by something else"),
         ("sae", {"wpa_supplicant 9": "w\0-iwlan0\0-N\0-iap\0"}, "wlan0 and other interfaces"),
+        ("sae", {"wpa_supplicant 9": "w\0-iwlan0\0-C/run/w\0"}, "in no config file"),
+        ("macsec", {"folder 7": "/etc/../opt\n"}, "only under /etc"),
+        ("macsec", {"meshkeyd.toml": "a = " + "[" * 5000}, "nested too deeply"),
         ("sae", {"scan wlan0": ""}, "give --mesh-id"),
     ],
 )

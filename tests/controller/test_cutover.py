@@ -143,6 +143,37 @@ def test_a_second_run_at_once_ends_the_first_as_that_would_have(tmp_path, backen
     assert the_stage(world) == Stage.KEYED
 
 
+@both_backends
+def test_a_verdict_that_no_router_got_is_not_sent_once_all_have_gone_back(tmp_path, backend):
+    world, labels = CutoverWorld(tmp_path, backend), [""]
+    kill_at(world, lambda label, _: labels.append(label) or labels[-2] == "write verdict")
+    with pytest.raises(Killed):
+        world.cutover()
+    world.run(LONG)
+    world.broken = {"c"}
+    with pytest.raises(OperationError, match="All routers are back"):
+        world.cutover()
+    assert the_stage(world) == Stage.OLD
+
+
+def test_nobody_moves_if_one_has_not_stored_its_trial(tmp_path):
+    world, trials, seen = CutoverWorld(tmp_path, "sae"), itertools.count(1), set()
+
+    def at_step(label):
+        if label == "send Trial" and next(trials) == 6:
+            world.kill("b")
+
+    def watch():
+        seen.update(world.stages().values())
+        world.later(0.5, watch)
+
+    world.at_step = at_step
+    watch()
+    with pytest.raises(OperationError, match="b did not answer"):
+        world.cutover()
+    assert seen == {Stage.OLD, Stage.READY}
+
+
 def test_only_the_operator_gives_a_verdict(tmp_path):
     world = CutoverWorld(tmp_path, "sae")
     kill_at(world, lambda label, _: label == "write verdict")
@@ -163,6 +194,7 @@ def test_only_the_operator_gives_a_verdict(tmp_path):
         (lambda world: world.unstaged.add("b"), "b is not staged, and is a peer of a, c"),
         (lambda world: forget(world, "b"), f"{mac('b')} is not adopted, and is a peer of a, c"),
         (lambda world: world.kill("b"), "b does not answer"),
+        (lambda world: world.blind.add("b") or world.run(1), "b cannot tell who its peers are"),
     ],
 )
 def test_a_straggler_is_named_with_all_behind_it(tmp_path, spoil, named):
@@ -175,6 +207,14 @@ def test_a_straggler_is_named_with_all_behind_it(tmp_path, spoil, named):
     assert all(each == Progress(boot_id="1") for each in world.progress.values())
     assert list(world.cutover(leave_out=True).routers) == ["a"]
     assert [n for n, stage in world.stages().items() if stage == Stage.KEYED] == ["a"]
+
+
+@pytest.mark.parametrize(("revoked", "named"), [("d", []), ("c", ["c", "d"])])
+def test_a_revoked_peer_holds_it_up_only_for_those_behind_it(tmp_path, revoked, named):
+    world = CutoverWorld(tmp_path, "sae")
+    world.control(learn)
+    world.office.revoke([revoked])
+    assert world.cutover(leave_out=True).stragglers.names == named
 
 
 def test_leaving_out_must_not_end_the_quorum(tmp_path):

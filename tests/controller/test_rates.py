@@ -23,6 +23,7 @@ def report(mac, peer, rate_mbps=None, **reading):
         ({"idle": True, "untried": True}, {"rx_mbps": 2, "signal_dbm": -95}, (2, "peer rx")),
         ({"signal_dbm": -60}, {"signal_dbm": -81}, (18, "signal")),
         ({"rate_mbps": 1, "idle": True, "signal_dbm": -71}, {}, (54, "signal")),
+        ({"signal_dbm": -81}, {"signal_dbm": -95}, (18, "signal")),
         ({"signal_dbm": -88}, {}, (6, "signal")),
         ({"rate_mbps": 1, "idle": True, "signal_dbm": -89}, {}, (1, "idle tx")),
     ],

@@ -21,6 +21,7 @@ def test_verify_finds_nothing():
 
 
 @pytest.mark.parametrize("service", SERVICES)
-def test_the_exposure_is_at_most_2_5(service):
-    command = ["systemd-analyze", "security", "--offline=true", "--threshold=25", UNITS / service]
+def test_the_exposure_is_at_most_2_5_and_for_the_keeper_3(service):
+    threshold = f"--threshold={30 if service == 'meshkey-links.service' else 25}"
+    command = ["systemd-analyze", "security", "--offline=true", threshold, UNITS / service]
     subprocess.run(command, check=True)

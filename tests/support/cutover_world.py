@@ -30,7 +30,7 @@ class CutoverWorld(World):
     def __init__(self, folder, backend, names="abcd", seed=0):
         self.backend, self.broken, self.unstaged, self.chain = backend, set(), set(), names
         self.progress = dict.fromkeys(names, Progress())
-        self.boots, self.cabled = dict.fromkeys(names, 0), {"a"}
+        self.boots, self.cabled, self.blind = dict.fromkeys(names, 0), {"a"}, set()
         super().__init__(folder, seed, names)
         routers = self.office.state.routers
         self.office.update(routers=routers | {"a": replace(routers["a"], entry=True)})
@@ -107,6 +107,8 @@ class CutoverWorld(World):
                 n for n in self._near(name) if self.backend == "macsec" or self.linked(name, n)
             ]
             machine.links = Links((mac(name),), tuple(Link(mac(n), 54, 0) for n in peers))
+            if name in self.blind:
+                machine.links = Links()
         self.later(0.5, self._turn)
 
     def _report(self, name):

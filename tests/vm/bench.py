@@ -149,6 +149,13 @@ class Bench:
             for file in self.roots[name].glob("var/lib/meshkey*/*.json"):
                 file.write_text(file.read_text().replace(boot_id, "an earlier boot"))
 
+        # In an open mesh, a peer's reordering state outlives a power cut at the other end, whose
+        # frames are then dropped as old. So the others forget the station, as they would in time.
+        macs = [f"02:00:00:00:0{NUMBERS[name] - 1}:00" for name in names]
+        forget = "; ".join(f"iw wlan0 station del {mac}" for mac in macs)
+        for name in self.systems.keys() - {"controller"}:
+            self[name].run(f"iw wlan0 station dump | grep -q 'MFP:.*yes' || {{ {forget}; }}", None)
+
     def _keep_journal(self, name, system):
         with Path(os.environ["VM_RESULTS"], f"{name}.log").open("a") as log:
             print(

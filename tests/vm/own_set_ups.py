@@ -98,8 +98,8 @@ ip route add 172.16.0.0/24 dev wlan0
     }
 
 
-def under_batman(name):
-    script = f"""{_JOIN}\
+def under_batman(name, join=_JOIN):
+    script = f"""{join}\
 iw wlan0 set mesh_param mesh_fwding=0
 ip link set wlan0 mtu 1560
 [ -e /sys/class/net/bat0 ] || ip link add bat0 type batadv
@@ -110,3 +110,12 @@ ip address replace fd00::{NUMBERS[name]}/64 dev bat0 nodad
 """
     way_back = "ip route replace 192.168.1.0/24 via 10.0.0.1\n" * (name != "roof")
     return _script(script + way_back) | _forwarding(name)
+
+
+def under_batman_with_a_password(name):
+    """Its wpa_supplicant has no unit of its own, as under ifupdown."""
+    join = """\
+wpa_supplicant -B -i wlan0 -c /etc/mesh.conf
+for _ in $(seq 100); do iw wlan0 set mesh_param mesh_ttl=17 && break; sleep 0.1; done
+"""
+    return under_batman(name, join) | {"etc/mesh.conf": _SUPPLICANT}

@@ -3,13 +3,14 @@
 $MESH chooses the mesh. Each needs a VM of its own.
 """
 
+import contextlib
 import os
 import time
 from typing import NamedTuple
 
 import pytest
 from vm import own_set_ups
-from vm.bench import NUMBERS, ROUTERS, Bench, commands, note, sh, wait_until
+from vm.bench import ROUTERS, Bench, commands, note, sh, wait_until
 from vm.own_set_ups import PASSWORD
 
 pytestmark = pytest.mark.timeout(0)  # every wait has a limit of its own
@@ -28,9 +29,13 @@ MESH = {
     "babel": Mesh(own_set_ups.under_babel, "Babel", "macsec", 10),
     "batman": Mesh(own_set_ups.under_batman, "batman-adv", "macsec", 5),
     "sae-babel": Mesh(own_set_ups.under_babel, "Babel", "sae", 10, "--backend sae"),
-    "sae-batman": Mesh(own_set_ups.under_batman, "batman-adv", "sae", 5, "--backend sae"),
+    "sae-batman": Mesh(
+        own_set_ups.under_batman_with_a_password, "batman-adv", "sae", 5, "--backend sae"
+    ),
 }[os.environ.get("MESH", "sae")]
 MACSEC = MESH.backend == "macsec"
+# The meshes with options differ from the first in their set-ups alone.
+in_full = pytest.mark.skipif(bool(MESH.options), reason="It is run on the other meshes")
 BRIEFLY = "cutover --yes --revert-after 40s"
 # What a router's own set-up has made, and what meshkey could have left behind.
 SET_UP = """
@@ -54,12 +59,13 @@ def bench():
         bench["controller"].run("ip route add 10.0.0.0/24 via 192.168.1.1")
         bench.wait_until_all_are_reached()
         bench.before = set_ups(bench)
+        assert all("mesh_fwding" in each for each in bench.before.values())
         bench.type_in(commands("installing.md", "Adopt")[0].splitlines()[0])
         yield bench
 
 
 def set_ups(bench):
-    return {name: bench[name].run(SET_UP) for name in ROUTERS}
+    return {name: bench[name].run(SET_UP, code=None) for name in ROUTERS}
 
 
 def wait_until_as_before(bench):
@@ -75,6 +81,18 @@ def wait_for_stage(router, stage, key="stage"):
         f"""until grep -q '"{key}":"{stage}"' /run/meshkey-links/news.json; do sleep 0.3; done"""
     )
     router.run(f"timeout 400 sh <<'END'\n{script}\nEND")
+
+
+@contextlib.contextmanager
+def killed_cutover(bench, option=""):
+    """The block runs once all have their trials, and then the command is killed."""
+    controller = bench["controller"]
+    controller.run(": >/run/said")
+    running = controller.start(f"echo $$ >/run/pid; exec meshkey {BRIEFLY} {option} >/run/said")
+    wait_until(controller, "grep -q 'The links move in' /run/said")
+    yield
+    controller.run("kill -9 $(cat /run/pid)")
+    running.wait()
 
 
 def assert_keyed(bench):
@@ -111,6 +129,7 @@ def assert_bare_link_is_closed(bench):
     wait_until(mast, "nft list tables | grep 'netdev meshkey_closed_wlan0'", 20)
 
 
+@in_full
 def test_a_router_that_is_not_staged_stops_the_cutover(bench):
     bench["mast"].run(SUDO)
     bench["controller"].run(f"echo '{PASSWORD}' >/run/sudo")
@@ -136,6 +155,7 @@ def test_adopting_touches_no_link(bench):
     assert "Staged, with links that are not on the key: barn, mast, roof, silo" in said
 
 
+@in_full
 def test_all_go_back_when_one_routers_new_set_up_is_broken(bench):
     barn = bench["barn"]
     if MACSEC:  # It fails only once the bare link is closed.
@@ -158,13 +178,12 @@ def test_all_go_back_when_one_routers_new_set_up_is_broken(bench):
     wait_until_as_before(bench)
 
 
+@in_full
 def test_all_go_back_when_the_controller_is_killed_midway(bench):
     """One has lost its meshkeyd by then, and one its power."""
     controller = bench["controller"]
-    running = controller.start(f"echo $$ >/run/meshkey.pid; exec meshkey {BRIEFLY} >/run/said")
-    wait_until(controller, "grep -q 'The links move in' /run/said")
-    controller.run("kill -9 $(cat /run/meshkey.pid)")
-    running.wait()
+    with killed_cutover(bench):
+        pass
     for name in ROUTERS:
         wait_for_stage(bench[name], "keyed", key="reached")
     bench["mast"].run("systemctl stop meshkeyd")
@@ -211,24 +230,21 @@ def test_undo_gives_the_earlier_set_up_back(bench):
     wait_until_as_before(bench)
 
 
-def test_a_router_that_missed_the_verdict_follows_the_others(bench):
-    """The far end loses its power as the controller confirms, and so comes up on the old set-up."""
-    controller, silo = bench["controller"], bench["silo"]
-    # It takes in no verdict, since its daemon's folder cannot be written.
-    deaf = "mkdir -p /var/lib/meshkey/.cutover.json.new/x"
-    running = controller.start(f"echo $$ >/run/meshkey.pid; exec meshkey {BRIEFLY} >/run/said")
-    wait_until(controller, "grep -q 'The links move in' /run/said")
-    silo.run(deaf)
-    wait_for_stage(bench["roof"], "keyed", key="settled")
-    controller.run("kill -9 $(cat /run/meshkey.pid)")
-    running.wait()
+@in_full
+@pytest.mark.parametrize(("option", "goal"), [("", "keyed"), ("--undo", "old")])
+def test_a_router_that_missed_the_verdict_follows_the_others(bench, option, goal):
+    """The controller dies as it confirms, and the far end loses its power."""
+    controller, silo = bench["controller"], bench.roots["silo"] / "var/lib"
+    in_the_way = silo / "meshkey/.cutover.json.new"  # Its daemon can then store no verdict.
+    with killed_cutover(bench, option):
+        in_the_way.mkdir()
+        wait_for_stage(bench["roof"], goal, key="settled")
     bench.cut_power("silo")
-    sh("rm", "-r", bench.roots["silo"] / "var/lib/meshkey/.cutover.json.new")
-    assert (
-        '"settled":"old"' in (bench.roots["silo"] / "var/lib/meshkey-links/kept.json").read_text()
-    )
+    in_the_way.rmdir()
+    assert f'"settled":"{goal}"' not in (silo / "meshkey-links/kept.json").read_text()
     bench.power_on("silo")
     began = time.monotonic()
-    wait_until(controller, f"ping -c 1 -W 1 10.0.0.{NUMBERS['silo']}")
+    wait_for_stage(bench["silo"], goal, key="settled")
+    wait_until(controller, "ping -c 1 -W 1 10.0.0.4")
     note(f"back after {time.monotonic() - began:.0f} s")
-    assert_keyed(bench)
+    assert_keyed(bench) if goal == "keyed" else wait_until_as_before(bench)

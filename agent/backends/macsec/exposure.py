@@ -4,8 +4,9 @@ import errno
 import socket
 import struct
 
+from ...netlink import unpack
 from . import MacsecBackend, firewall
-from .queries import Attributes, ask, nested, text
+from .queries import Attributes, ask, text
 
 _RULES = "/usr/share/meshkey/examples/macsec/bare-link.nft"
 
@@ -65,7 +66,7 @@ def _forwards(index: int) -> bool:
         if error.errno not in _NO_MESH:
             raise
         return False
-    return any(nested(mesh[_MESH_CONFIG])[_FORWARDING])
+    return any(unpack(mesh[_MESH_CONFIG])[_FORWARDING])
 
 
 def _generic(family: int, command: int, given: Attributes) -> Attributes:

@@ -3,7 +3,8 @@
 import errno
 import itertools
 
-from .queries import Attributes, ask, listed, nested, text
+from ...netlink import unpack
+from .queries import Attributes, ask, listed, text
 
 # That of deploy/macsec/bare-link.nft, and those that a cutover makes.
 _BARE_TABLE, _CLOSED_TABLE = "meshkey_bare", "meshkey_closed_{}"
@@ -61,14 +62,14 @@ def _is_active(family: int, name: str) -> bool:
 def _loads_input_name(expression: Attributes) -> bool:
     if expression[_EXPRESSION_NAME] != text("meta"):
         return False
-    return int.from_bytes(nested(expression[_EXPRESSION_DATA])[_META_KEY]) == _IIFNAME
+    return int.from_bytes(unpack(expression[_EXPRESSION_DATA])[_META_KEY]) == _IIFNAME
 
 
 def _mentions(expression: Attributes, name: bytes) -> bool:
     """nft compares with a single name, or with the start of "mesh*", and looks several up."""
-    data = nested(expression.get(_EXPRESSION_DATA, b""))
+    data = unpack(expression.get(_EXPRESSION_DATA, b""))
     if expression[_EXPRESSION_NAME] == text("cmp"):
-        return name.startswith(nested(data[_CMP_DATA])[_VALUE])
+        return name.startswith(unpack(data[_CMP_DATA])[_VALUE])
     return expression[_EXPRESSION_NAME] == text("lookup") and _set_holds(data[_LOOKUP_SET], name)
 
 
@@ -81,7 +82,7 @@ def _set_holds(set_name: bytes, name: bytes) -> bool:
     for element in (each for part in answers for each in listed(part.get(_LIST_ELEMENTS, b""))):
         is_end = int.from_bytes(element.get(_ELEMENT_FLAGS, b"")) & _INTERVAL_END
         if _ELEMENT_KEY in element:
-            (ends if is_end else starts).append(nested(element[_ELEMENT_KEY])[_VALUE])
+            (ends if is_end else starts).append(unpack(element[_ELEMENT_KEY])[_VALUE])
     start = max((each for each in starts if each <= name), default=None)
     if start is None or not ends:
         return start == name
