@@ -100,7 +100,7 @@ class Daemon:
         inbox = self._dialer.open_inbox((broker.host, broker.port), self._serve)
         async with asyncio.TaskGroup() as group:
             backends = self._gate.run(self._router.links_moved)
-            jobs = [self._do_chores(inbox), self._poll_radios(), backends]
+            jobs = [backends, self._do_chores(inbox), self._poll_radios()]
             tasks = [group.create_task(job) for job in jobs]
             notify("READY=1")
             await stop.wait()

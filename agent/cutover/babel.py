@@ -60,11 +60,13 @@ def _copies(line: str, devices: Mapping[str, str]) -> list[str]:
     return copies
 
 
-def run_on(config: Path, devices: Mapping[str, str], hold_seconds: float, now: float) -> float:
-    """`devices` go by their bare interfaces. Returns until when to hold routes; 0 for no change."""
-    text = config.read_text(errors="surrogateescape") if config.exists() else ""
-    if (MARK in text) == bool(devices) and not RESTART_DUE_FILE.exists():
-        return 0.0
+def is_due(config: Path, devices: Mapping[str, str]) -> bool:
+    return (MARK in _read(config)) != bool(devices) or RESTART_DUE_FILE.exists()
+
+
+def run_on(config: Path, devices: Mapping[str, str]) -> None:
+    """`devices` go by their bare interfaces. With none, the config is the user's own again."""
+    text = _read(config)
     running = list(programs.running("babeld"))
     if len(running) > 1:
         raise StepFailed("more than one babeld runs, and it is not clear which to restart")
@@ -79,27 +81,31 @@ def run_on(config: Path, devices: Mapping[str, str], hold_seconds: float, now: f
     if (wanted := with_devices(text, statements, devices)) != text:
         _rewrite(config.resolve(), wanted)
     if babeld:  # At boot there is none yet.
-        _restart(babeld, running[0][0] if running else None)
+        programs.restart(running[0][0] if running else None, babeld)
+        time.sleep(START_SECONDS)
+        if not any(programs.running("babeld")):
+            raise StepFailed("babeld did not start again; its log says why")
     RESTART_DUE_FILE.unlink()
-    return now + hold_seconds
 
 
-def _restart(babeld: programs.Program, pid: int | None) -> None:
+def hold_routes() -> bool:
+    """Whether there are any."""
     held = [
         replace(route, protocol=_BOOT, metric=HOLD_METRIC).line("replace", device)
         for device, route in read_routes("proto", BABEL)
     ]
     ip_batch(held, check=False)
-    programs.restart(pid, babeld)
-    time.sleep(START_SECONDS)
-    if not any(programs.running("babeld")):
-        raise StepFailed("babeld did not start again; its log says why")
+    return bool(held)
 
 
 def release_routes() -> None:
     held = read_routes("metric", str(HOLD_METRIC))
     lines = [replace(route, metric=HOLD_METRIC).line("delete", device) for device, route in held]
     ip_batch(lines, check=False)
+
+
+def _read(config: Path) -> str:
+    return config.read_text(errors="surrogateescape") if config.exists() else ""
 
 
 def _rewrite(config: Path, text: str) -> None:

@@ -130,8 +130,8 @@ class Keeper:
         self._reached = None
         try:
             if stage == Stage.OLD and not self._kept.touched:
-                self._links.keep_babel(stage)  # Its config outlasts a boot.
-                self._reached = stage
+                # babeld's config outlasts a boot.
+                self._reached = stage if self._links.keep_babel(stage) else None
             else:
                 found = self._links.look(self._kept.found)
                 self._kept = replace(self._kept, found=found, touched=True)

@@ -16,6 +16,9 @@ from .records import Found, Staging
 from .sae import SaeLink
 from .tools import StepFailed
 
+# A babeld that restarts retracts its routes, so its neighbours must have copied theirs by then.
+HOLD_FIRST_SECONDS = 5.0
+
 
 class Links:
     def __init__(self, folder: Path, staging: Staging) -> None:
@@ -27,6 +30,7 @@ class Links:
             for each in staging.links
         }
         self._hold_until: float | None = 0.0
+        self._restart_at: float | None = None
 
     def inspect(self, stage: Stage, earlier: dict[str, Found]) -> dict[str, Found]:
         """The way back, before a trial. Once the old set-up is left, only the peers are new."""
@@ -66,7 +70,7 @@ class Links:
             with step():
                 reached &= link.move(stage, found[name], clock.now())
         with step():
-            self.keep_babel(stage, reached)
+            reached &= self.keep_babel(stage, reached)
         if failures:
             raise failures[0]
         return reached
@@ -87,19 +91,27 @@ class Links:
         devices = (each for link in self._links.values() for each in (link.bare, link.device))
         self._firewall.keep(tables, [each.index for each in devices if each])
 
-    def keep_babel(self, stage: Stage, reached: bool = True) -> None:
-        """A router whose devices never appear is spared the restart of its babeld."""
+    def keep_babel(self, stage: Stage, reached: bool = True) -> bool:
+        """Whether babeld runs as it should. It is not restarted for devices that never appear."""
         staging, now = self._staging, clock.now()
         if staging.babel_config is None:
-            return
-        if reached or stage == Stage.OLD:
-            devices = {each.interface: each.device for each in staging.links if each.device}
-            wanted = {} if stage == Stage.OLD else devices
-            until = babel.run_on(Path(staging.babel_config), wanted, 2 * staging.dwell, now)
-            self._hold_until = until or self._hold_until
-        if self._hold_until is not None and now >= self._hold_until:
-            babel.release_routes()
-            self._hold_until = None
+            return True
+        config = Path(staging.babel_config)
+        devices = {each.interface: each.device for each in staging.links if each.device}
+        wanted = {} if stage == Stage.OLD else devices
+        if not babel.is_due(config, wanted):
+            self._restart_at = None
+            if self._hold_until is not None and now >= self._hold_until:
+                babel.release_routes()
+                self._hold_until = None
+            return True
+        if self._restart_at is None:
+            self._restart_at = now + HOLD_FIRST_SECONDS * babel.hold_routes()
+        self._hold_until = now + staging.dwell
+        if now < self._restart_at or not (reached or stage == Stage.OLD):
+            return False
+        babel.run_on(config, wanted)
+        return True
 
 
 def _refreshed(link: MacsecLink | SaeLink, found: Found) -> Found:

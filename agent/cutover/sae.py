@@ -5,6 +5,7 @@ and meshkey-radio@ takes the interface over as it stands, with its addresses and
 user's set-up runs first, since it gives those, and the interface stays closed until the switch.
 """
 
+import os
 import time
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from ...protocol.stages import Stage
 from . import firewall, mesh, programs
 from .addresses import Reading, add_addresses, read_interface, static_routes
 from .programs import Program
-from .records import Found, StagedLink
+from .records import NEWS_FILE, Found, StagedLink
 from .tools import StepFailed, ip_batch, run
 
 # How long the user's set-up gets to bring up an interface that has appeared.
@@ -29,6 +30,8 @@ class SaeLink:
         self.staged, self._unboxed = staged, unboxed
         self._radio_up = ("sh", str(folder / "radio/radio-up"))
         self._unit = f"meshkey-radio@{staged.interface.replace('-', chr(92) + 'x2d')}.service"
+        self._hold = NEWS_FILE.with_name(f"hold-{staged.interface}")
+        """While this pipe exists, the unit waits at it and leaves the interface alone."""
         self.bare: Reading | None = None
         self.device = None
         self._supplicants: list[tuple[int, Program]] = []
@@ -45,7 +48,7 @@ class SaeLink:
             if ("-i", name) in programs.read_options(each.name, each.command)[0]
         ]
         state = run("systemctl", "show", "--value", "--property=ActiveState", self._unit).strip()
-        self._ours = state not in ("inactive", "failed")
+        self._ours = state not in ("inactive", "failed") and not self._hold.exists()
         if self._ours and self._seen and (self.bare is None or self.bare.index != self._seen[0]):
             self._stop_radio()  # The interface is made anew, so the user's set-up goes first again.
         return replace(found, supplicant=self._supplicants[0][1]) if self._supplicants else found
@@ -66,9 +69,15 @@ class SaeLink:
             return self._take_over(bare, found, waited=now - self._seen[1])
         self._give_back(found)
         if stage == Stage.OLD:
+            if self._hold.exists():
+                run("systemctl", "stop", self._unit)
+                self._hold.unlink()
             run(*self._radio_up, "--remove", bare.name)
         elif not self._prepared:
             run(*self._radio_up, "--prepare", bare.name)
+            if not self._hold.exists():
+                os.mkfifo(self._hold, 0o600)
+            run("systemctl", "start", self._unit)
         self._prepared, self._was_old = stage != Stage.OLD, True
         if mesh.frequency(bare.name) is None:
             raise StepFailed(f"the router's own set-up has not brought {bare.name} into its mesh")
@@ -83,6 +92,9 @@ class SaeLink:
         if due or self._ours or mesh.frequency(bare.name):
             for pid, supplicant in self._supplicants:
                 programs.kill(pid, supplicant)
+            if self._hold.exists():
+                with self._hold.open("r+b", buffering=0):
+                    self._hold.unlink()
             # At boot the unit may have to wait for the network, which waits for the keeper.
             run("systemctl", "--no-block", "restart" if self._ours else "start", self._unit)
             self._was_old = False

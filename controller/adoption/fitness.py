@@ -15,7 +15,7 @@ LEAST_LIBC = (2, 36)
 LEAST_MACSEC_KERNEL = (6, 1)
 MAX_RADIO_MTU, MACSEC_BYTES = 2304, 32
 # By when Babel has given up a silent neighbour, and batman-adv has found a better one.
-BABEL_HELLOS, BATMAN_MESSAGES = 5, 20
+BABEL_HELLOS, BATMAN_MESSAGES = 12, 20
 LEAST_DWELL_SECONDS = 10
 
 

@@ -94,8 +94,9 @@ class Attempt:
         try:
             if cutover.goal == Stage.KEYED:
                 self._say("Each router stores its way back, and gets ready.")
-                await self._give_trials(Stage.READY, 0.0, READY_SECONDS + self._revert_after)
-                await self._await_stage(Stage.READY, caller.now() + READY_SECONDS)
+                seconds = READY_SECONDS + self._revert_after + 4 * caller.timeout
+                start = await self._give_trials(Stage.READY, caller.timeout, seconds)
+                await self._await_stage(Stage.READY, start + READY_SECONDS)
             await self._move()
         except _Failed as failure:
             raise OperationError(f"{failure}. {await self._call_off()}") from None

@@ -36,7 +36,7 @@ class RecordedLinks:
         return True
 
     def keep_babel(self, stage):
-        pass
+        return True
 
     def peer_went_on(self, settled, found):
         return self.peer_is_keyed

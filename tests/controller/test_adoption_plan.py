@@ -55,7 +55,7 @@ def adopted(office, router, found, version=f"{VERSION}-1"):
 
 @pytest.mark.parametrize(
     ("routing", "backend", "dwell"),
-    [("babel", "macsec", 40), ("batman", "macsec", 20), ("802.11s", "sae", 0)],
+    [("babel", "macsec", 96), ("batman", "macsec", 20), ("802.11s", "sae", 0)],
 )
 def test_it_finds_names_addresses_and_the_back_end_that_suits(
     office, tmp_path, routing, backend, dwell

@@ -88,9 +88,9 @@ def test_a_babeld_that_did_not_start_is_tried_again_and_its_config_keeps_its_own
         monkeypatch.setattr(programs, "start", lambda program: None)
         for _ in range(2):
             with pytest.raises(StepFailed, match="babeld did not start again"):
-                babel.run_on(config, DEVICES, 1, 0)
+                babel.run_on(config, DEVICES)
         monkeypatch.setattr(programs, "start", lambda program: start(program.command))
-        babel.run_on(config, {}, 1, 0)
+        babel.run_on(config, {})
         assert any(programs.running("babeld"))
     assert (config.read_text(), config.stat().st_gid) == ("interface bare\n", 1234)
     assert config.stat().st_mode & 0o777 == 0o640
