@@ -95,6 +95,8 @@ class SaeLink:
             if self._hold.exists():
                 with self._hold.open("r+b", buffering=0):
                     self._hold.unlink()
+            else:  # The rules that close it go once the unit starts.
+                run("iw", "dev", bare.name, "mesh", "leave", check=False)
             # At boot the unit may have to wait for the network, which waits for the keeper.
             run("systemctl", "--no-block", "restart" if self._ours else "start", self._unit)
             self._was_old = False

@@ -214,7 +214,7 @@ def _choose_backend(office: Office, routers: Sequence[Router]) -> tuple[str, lis
     """Both ends of a link need the same. It is macsec, unless sae suits more routers."""
     if given := {each.host.backend for each in routers if each.host.backend}:
         return min(given), []
-    if office.state.mesh or not routers:
+    if office.state.mesh or all(each.unboxed for each in routers):
         return (office.state.mesh or NEW_MESH).backend, []
 
     def reasons(judge: Callable[[Sight, Radio], str | None]) -> dict[str, str]:

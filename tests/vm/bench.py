@@ -140,10 +140,19 @@ class Bench:
         for name in names:
             self._keep_journal(name, self[name])
         for name in names:
-            self.systems.pop(name).close()
-        for name in names:
-            while not Path("/sys/class/ieee80211", self._phys[name]).exists():
-                time.sleep(0.5)  # The card comes back once its system has gone.
+            # Its network outlives it while a socket lingers, so the card is taken out.
+            with Path(f"/proc/{self[name].pid}/ns/net").open() as network:
+                self.systems.pop(name).close()
+                inside = f"--net=/proc/{os.getpid()}/fd/{network.fileno()}"
+                sh(
+                    "nsenter",
+                    inside,
+                    "iw",
+                    self._phys[name].replace("phy", "phy#"),
+                    "set",
+                    "netns",
+                    1,
+                )
             subprocess.run(["ip", "link", "delete", f"to-{name}"], capture_output=True)
             # All share one kernel, and so its boot id.
             for file in self.roots[name].glob("var/lib/meshkey*/*.json"):
