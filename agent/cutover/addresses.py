@@ -9,6 +9,8 @@ import msgspec
 from .tools import ip_batch, ip_list
 
 BABEL = "42"
+# Of the copies that stand in for babeld's routes. Only its own for what it cannot reach are worse.
+HOLD_METRIC = 4_000_000_000
 # Routes of these protocols come back by themselves: router advertisements, and Babel.
 _LEARNED = ("9", BABEL)
 _SELECTORS = {
@@ -76,7 +78,8 @@ def read_routes(*selector: str) -> list[tuple[str, Route]]:
 
 
 def static_routes(name: str) -> tuple[Route, ...]:
-    return tuple(each for _, each in read_routes("dev", name) if each.protocol not in _LEARNED)
+    routes = (each for _, each in read_routes("dev", name) if each.metric != HOLD_METRIC)
+    return tuple(each for each in routes if each.protocol not in _LEARNED)
 
 
 def add_addresses(device: Reading, addresses: Iterable[str], *flags: str) -> None:

@@ -16,12 +16,10 @@ from msgspec.structs import replace
 
 from ..files import write_private
 from . import programs
-from .addresses import BABEL, read_routes
+from .addresses import BABEL, HOLD_METRIC, read_routes
 from .tools import StepFailed, ip_batch
 
 MARK = " # added by meshkey cutover\n"
-# Only babeld's own routes for what it cannot reach are worse.
-HOLD_METRIC = 4_000_000_000
 # babeld does not redistribute routes of this protocol.
 _BOOT = "3"
 # The babeld that was last seen running, and a mark that it has yet to read its changed config.

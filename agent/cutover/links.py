@@ -29,7 +29,9 @@ class Links:
             else SaeLink(each, folder, unboxed=staging.unboxed)
             for each in staging.links
         }
-        self._hold_until: float | None = 0.0
+        self._hold_until: float | None = clock.now() + staging.dwell
+        self._set_up: dict[str, int] = {}
+        """The index that each interface had when it was last seen with an address or a route."""
         self._restart_at: float | None = None
 
     def inspect(self, stage: Stage, earlier: dict[str, Found]) -> dict[str, Found]:
@@ -43,13 +45,14 @@ class Links:
             if link.staged.backend == "sae" and (frequency,) != link.staged.channel[:1]:
                 raise StepFailed(f"{name} has changed its channel: run `meshkey adopt` again")
             first = Found(parameters=mesh.parameters(name), peers=mesh.peers(name))
-            found[name] = _refreshed(link, first)
+            found[name] = self._refreshed(link, first)
         return found
 
     def look(self, found: dict[str, Found]) -> dict[str, Found]:
         """Read the interfaces for `move`, with what the user's set-up has given them since."""
         return {
-            name: _refreshed(link, found.get(name, Found())) for name, link in self._links.items()
+            name: self._refreshed(link, found.get(name, Found()))
+            for name, link in self._links.items()
         }
 
     def move(self, stage: Stage, found: dict[str, Found]) -> bool:
@@ -113,12 +116,13 @@ class Links:
         babel.run_on(config, wanted)
         return True
 
-
-def _refreshed(link: MacsecLink | SaeLink, found: Found) -> Found:
-    """An interface that is made anew has nothing, and then what it had before counts."""
-    found = link.look(found)
-    if (bare := link.bare) is None:
-        return found
-    if bare.up and ((routes := static_routes(bare.name)) or bare.addresses):
-        found = replace(found, addresses=bare.addresses, routes=routes)
-    return replace(found, master=bare.master or found.master)
+    def _refreshed(self, link: MacsecLink | SaeLink, found: Found) -> Found:
+        """An interface that is made anew has nothing, and then what it had before counts."""
+        found = link.look(found)
+        if (bare := link.bare) is None or (isinstance(link, SaeLink) and link.changing_hands):
+            return found
+        routes = static_routes(bare.name)
+        if bare.up and (routes or bare.addresses or self._set_up.get(bare.name) == bare.index):
+            self._set_up[bare.name] = bare.index
+            found = replace(found, addresses=bare.addresses, routes=routes)
+        return replace(found, master=bare.master or found.master)

@@ -7,7 +7,7 @@ import click
 from ...agent.errors import OperationError
 from ...protocol.stages import Stage
 from ..display import print_json, warn
-from ..mesh.attempt import Attempt, Confirmed, finish_earlier
+from ..mesh.attempt import MAX_REVERT_SECONDS, Attempt, Confirmed, finish_earlier
 from ..mesh.calls import with_caller
 from ..mesh.cutover import Cutover, check_cutover, plan_cutover
 from ..mesh.office import Office
@@ -26,7 +26,7 @@ from .options import (
 @click.command()
 @click.option(
     "--revert-after",
-    type=Duration(20, 86400),
+    type=Duration(20, MAX_REVERT_SECONDS),
     default="3m",
     show_default=True,
     help="From the move until a router goes back, unless it is confirmed.",

@@ -29,6 +29,7 @@ RETURN_SECONDS = 90.0
 MARGIN = 1 / 4
 # A report older than this does not show that a router is in reach.
 FRESH_SECONDS = 30.0
+MAX_REVERT_SECONDS = 86400
 CLOCK_SAMPLES, CLOCKS_AT_ONCE = 3, 16
 
 Say = Callable[[str], None]
@@ -58,22 +59,25 @@ async def finish_earlier(caller: Caller, say: Say) -> tuple[Survey, dict[str, Cu
     ours = {
         n: r for n, r in reports.items() if known and r.terms and r.terms.attempt == known.attempt
     }
-    # If all have gone back from it, what it confirmed may no longer work: that takes a new attempt.
-    if known and any(each.on_trial or each.settled == known.outcome for each in ours.values()):
-        busy |= {name: each for name, each in ours.items() if each.settled != known.outcome}
-    else:
-        busy = {name: each for name, each in busy.items() if name not in ours}
+    # A verdict that no router has would split the mesh, unless all are still there to take it.
+    spread = known and any(each.settled == known.outcome for each in ours.values())
+    awaited = not survey.silent and all(each.on_trial for each in ours.values())
+    verdicts = {
+        name: envelope.sign(caller.operator, Verdict(each.terms.attempt, None))
+        for name, each in busy.items()
+        if each.terms and name not in ours
+    }
+    if known and (spread or awaited):
+        verdicts |= {name: stored for name, each in ours.items() if each.settled != known.outcome}
+    busy |= {name: reports[name] for name in verdicts}
     if not busy:
         return survey, reports
-    say("Ending an earlier cutover, which was interrupted.")
-    attempts = {name: each.terms.attempt for name, each in busy.items() if each.terms}
-    for attempt in set(attempts.values()):
-        decided = known is not None and known.attempt == attempt
-        verdict = stored if decided else envelope.sign(caller.operator, Verdict(attempt, None))
-        await _send(caller, [name for name in attempts if attempts[name] == attempt], verdict)
+    seconds = max(_seconds_to_rest(each, told=name in verdicts) for name, each in busy.items())
+    say(f"Ending an earlier cutover, which was interrupted. That may take {seconds:.0f} s.")
+    for verdict in set(verdicts.values()):
+        await _send(caller, [name for name, each in verdicts.items() if each == verdict], verdict)
     await caller.pause(SPREAD_SECONDS + POLL_SECONDS)
-    dwell = max(each.terms.dwell if each.terms else 0.0 for each in busy.values())
-    await _await_rest(caller, busy, caller.now() + 2 * dwell + RETURN_SECONDS)
+    await _await_rest(caller, busy, caller.now() + seconds)
     survey = await take_stock(caller)
     return survey, await link_reports(caller, survey)
 
@@ -259,6 +263,13 @@ class Attempt:
                     waiting.remove(name)
                     keeping += [name] * report.cutover.has_bootstrap_key
         return Confirmed(sorted(waiting), sorted(lost), sorted(keeping))
+
+
+def _seconds_to_rest(report: CutoverReport, *, told: bool) -> float:
+    if (terms := report.terms) is None:
+        return RETURN_SECONDS
+    left = 0.0 if told or not report.on_trial else terms.ends_at - report.uptime
+    return min(max(0.0, left), MAX_REVERT_SECONDS) + 2 * terms.dwell + RETURN_SECONDS
 
 
 async def _send(caller: Caller, names: Collection[str], verdict: bytes) -> None:

@@ -23,6 +23,8 @@ class Cutover:
     """Those whose links move."""
     stragglers: Stragglers
     others: dict[str, CutoverReport]
+    moves_any: bool
+    """Whether any router in reach is not at the goal, though it may be left out."""
 
     @property
     def dwell(self) -> float:
@@ -104,7 +106,7 @@ def plan_cutover(
         if name not in reports and CUTOVER in each.status.capabilities
     }
     unkept = {name for name, each in reports.items() if each.settled is None and _staged(each)}
-    also = dict.fromkeys(absent if movers else (), "does not answer")
+    also = dict.fromkeys(absent, "does not answer")
     also |= dict.fromkeys(unkept, "does not run meshkey-links.service")
     moving = {name: _staged(each) for name, each in movers.items()}
     also |= {
@@ -116,12 +118,18 @@ def plan_cutover(
     left = set(stragglers.names)
     routers = {name: each for name, each in sorted(movers.items()) if name not in left}
     others = {name: each for name, each in reports.items() if name not in left | routers.keys()}
-    return Cutover(goal, survey, routers, stragglers, others)
+    return Cutover(goal, survey, routers, stragglers, others, bool(movers))
 
 
 def check_cutover(cutover: Cutover, *, leave_out: bool) -> None:
     """Raises unless it is safe to try."""
     stragglers, signed = cutover.stragglers, cutover.survey.manifest
+    if stragglers.why and not leave_out and not cutover.moves_any:
+        raise OperationError(
+            f"no router in reach has links left to move, but:\n{stragglers.describe()}\n"
+            "One that has missed a verdict follows within minutes. If it does not, docs/cutover.md "
+            "says how to fetch it."
+        )
     if stragglers.why and not leave_out:
         unstaged = any("is not" in why or "too old" in why for why in stragglers.why.values())
         cure = "Run `meshkey adopt` for them" if unstaged else "See to them"
@@ -130,8 +138,8 @@ def check_cutover(cutover: Cutover, *, leave_out: bool) -> None:
             f"{cure}, or add --leave-out to go on without them."
         )
     if signed and stragglers.why and cutover.routers:
-        kept = set(signed.body.core_names) - set(stragglers.names)
-        if len(kept) < signed.body.threshold:
+        heard = cutover.survey.reports.keys() & signed.body.core_names
+        if len(kept := heard - set(stragglers.names)) < signed.body.threshold <= len(heard):
             raise OperationError(
                 f"only {len(kept)} cores would be left, and a quorum is {signed.body.threshold}: "
                 "first move the cores with `meshkey apply --place`"

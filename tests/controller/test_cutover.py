@@ -156,6 +156,29 @@ def test_a_verdict_that_no_router_got_is_not_sent_once_all_have_gone_back(tmp_pa
     assert the_stage(world) == Stage.OLD
 
 
+def test_a_verdict_that_no_router_has_is_not_sent_to_some_alone(tmp_path):
+    world, labels = CutoverWorld(tmp_path, "sae"), [""]
+    kill_at(world, lambda label, _: labels.append(label) or labels[-2] == "write verdict")
+    with pytest.raises(Killed):
+        world.cutover()
+    world.boot("b")
+    assert list(world.cutover().routers) == list("abcd")
+    assert the_stage(world) == Stage.KEYED
+
+
+def test_a_router_that_missed_the_verdict_is_named_and_can_be_fetched_as_the_manual_says(tmp_path):
+    world = CutoverWorld(tmp_path, "sae")
+    world.operate(Wish((3, 2), cores=("b", "c", "d")))
+    world.cutover()
+    world.progress["b"] = Progress()
+    world.boot("b")
+    with pytest.raises(OperationError, match=r"no router in reach has links left.*\n  b does not"):
+        world.cutover()
+    world.cutover(Stage.OLD, leave_out=True)
+    world.cutover(leave_out=True)
+    assert the_stage(world) == Stage.KEYED
+
+
 def test_nobody_moves_if_one_has_not_stored_its_trial(tmp_path):
     world, trials, seen = CutoverWorld(tmp_path, "sae"), itertools.count(1), set()
 

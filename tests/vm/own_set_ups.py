@@ -17,7 +17,7 @@ network={{
 	sae_password="{PASSWORD}"
 }}
 """
-# Debian's, but for its wait for udev, which does not run in a container.
+# Debian's, without its wait for udev, which a container lacks, and with a habit of some users.
 _SUPPLICANT_UNIT = """\
 [Unit]
 Before=network.target
@@ -25,6 +25,7 @@ Wants=network.target
 
 [Service]
 ExecStart=/sbin/wpa_supplicant -c/etc/wpa_supplicant/wpa_supplicant-wlan0.conf -iwlan0
+ExecStopPost=ip link set wlan0 down
 """
 _UNIT = """\
 [Unit]

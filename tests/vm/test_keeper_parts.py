@@ -57,6 +57,16 @@ def test_routes_move_with_no_address_on_the_link_and_go_when_the_user_deletes_th
     assert "10.3.0.1" in left and "dev keyed " in ip("route get 10.1.0.2")
 
 
+def test_neither_a_held_route_nor_a_deleted_last_one_stays_on_the_device(move):
+    ip("route add fd00:7::/48 via fe80::2 dev bare proto 42", "route add 10.7.0.0/16 dev bare")
+    assert babel.hold_routes()
+    move(Stage.KEYED)
+    assert "dev keyed " in ip("route get 10.7.0.1")
+    ip("route delete 10.7.0.0/16 dev bare")
+    move(Stage.KEYED)
+    assert "fd00:7" not in ip("-6 route show dev keyed") and "10.7" not in ip("route")
+
+
 def test_a_tables_name_never_gets_into_a_script():
     table = {"family": "inet", "name": 'meshkey_quiet_x; include "/etc/hostname"'}
 
