@@ -112,6 +112,17 @@ def test_the_survey_agrees_with_iw_and_a_slow_link_moves_a_core(mesh):
     assert plan["max_cost"] == pytest.approx(2 * 8 / FAST)
 
 
+def test_a_first_apply_that_would_strand_a_peer_is_refused(mesh):
+    r1, r5 = mesh["r1"], mesh["r5"]
+    r5.stop("meshkeyd")
+    r1.meshkey("apply", *SIZE, "--yes", code=1)
+    assert "r5 does not answer, and is a peer of r3" in (mesh.folder / "stderr").read_text()
+    assert r1.meshkey("apply", *SIZE, "--dry-run", "--leave-out")["cores"]
+    r5.start("meshkeyd")
+    wait_for("r5 answers", lambda: r1.meshkey("apply", *SIZE, "--dry-run", code=None))
+    assert all(keys_used(router)[-1] == (0, 0, 0) for router in members(mesh))
+
+
 def test_apply_takes_the_mesh_off_its_bootstrap_key(mesh):
     assert mesh["r1"].meshkey("apply", *SIZE, "--yes", installed=True)["unconfirmed"] == []
     wait_for("all are keyed", lambda: all(keys_used(each)[-1][0] for each in members(mesh)))
