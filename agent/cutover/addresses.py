@@ -30,12 +30,7 @@ class Route(msgspec.Struct, frozen=True):
     ipv6: bool
 
     def line(self, verb: str, device: str) -> str:
-        # The gateway's own route may be yet to come.
-        onlink = " onlink" * (" via " in self.words and verb != "delete")
-        return (
-            f"route {verb} {self.words} dev {device} proto {self.protocol} "
-            f"metric {self.metric}{onlink}"
-        )
+        return f"route {verb} {self.words} dev {device} proto {self.protocol} metric {self.metric}"
 
 
 @dataclass(frozen=True)
@@ -78,8 +73,10 @@ def read_routes(*selector: str) -> list[tuple[str, Route]]:
 
 
 def static_routes(name: str) -> tuple[Route, ...]:
+    """Those through a gateway come last, since each needs a route to its gateway."""
     routes = (each for _, each in read_routes("dev", name) if each.metric != HOLD_METRIC)
-    return tuple(each for each in routes if each.protocol not in _LEARNED)
+    own = (each for each in routes if each.protocol not in _LEARNED)
+    return tuple(sorted(own, key=lambda each: " via " in each.words))
 
 
 def add_addresses(device: Reading, addresses: Iterable[str], *flags: str) -> None:
@@ -100,4 +97,5 @@ def _route(listed: dict[str, Any], ipv6: bool) -> Route:
     if via := listed.get("via"):
         words.append(f"via {via['family']} {via['host']}")
     words += [f"mtu {each['mtu']}" for each in listed.get("metrics", ()) if "mtu" in each]
+    words += ["onlink"] * ("onlink" in listed.get("flags", ()))
     return Route(" ".join(words), listed.get("protocol", "3"), listed.get("metric", 0), ipv6)

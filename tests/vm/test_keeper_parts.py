@@ -48,7 +48,9 @@ def test_routes_move_with_no_address_on_the_link_and_go_when_the_user_deletes_th
         move(stage)
         assert ip("route get 10.7.0.1", "route get fd00:7::1").count(f"dev {device} ") == 2
     ip("address add 10.1.0.1/24 dev bare", "address add 10.2.0.1/24 dev bare")
+    ip("route add 10.0.8.0/24 via 10.1.0.9")
     move(Stage.KEYED)
+    assert "via 10.1.0.9 dev keyed " in ip("route get 10.0.8.1")
     ip("address add 10.3.0.1/24 dev keyed", "address delete 10.2.0.1/24 dev bare")
     ip(f"route delete {routes[0]}")
     move(Stage.KEYED)

@@ -168,7 +168,7 @@ def test_the_other_back_ends_work_in_the_sandbox(bench):
         system.run("ip link set wire up; systemctl restart --no-block meshkeyd")
     wait_until(roof, "ip address add 10.1.0.1/24 dev sec-wire")
     wait_until(mast, "ip address add 10.1.0.2/24 dev sec-wire")
-    wait_until(roof, "timeout 10 bash -c ': </dev/tcp/10.1.0.2/1883'")
+    wait_until(mast, "timeout 10 bash -c ': </dev/tcp/10.1.0.1/1883'")
     wait_until(roof, "cmp /run/meshkey/by-file /run/meshkey/by-command")
 
 
