@@ -74,7 +74,7 @@ def test_a_tables_name_never_gets_into_a_script():
 
     def nft(verb):
         script = json.dumps({"nftables": [{verb: {"table": table}}]})
-        subprocess.run(["nft", "-j", "-f", "-"], input=script, text=True, check=True)
+        sh("nft", "-j", script)
 
     nft("add")
     Firewall().keep({}, [])
