@@ -236,8 +236,9 @@ def test_a_peer_that_does_not_return_is_named(mesh, tend, caplog):
     assert caplog.messages == [f"mesh0: not back after the switch: {B}"]
 
 
-def test_a_router_whose_peers_are_dead_joins_again_ever_more_rarely(mesh, tend):
-    mesh.stations = {A: "flags=[AUTH][ASSOC]\ninactive_msec=99000"}
+@pytest.mark.parametrize("silence", ["inactive_msec=99000", "aid=1"])
+def test_a_router_whose_peers_are_dead_joins_again_ever_more_rarely(mesh, tend, silence):
+    mesh.stations = {A: f"flags=[AUTH][ASSOC]\n{silence}"}
     joined = []
     for now in range(0, 320, 10):
         before = len(mesh.joins)

@@ -158,7 +158,8 @@ class Backbone:
         heard = {
             mac: "[ASSOC]" in station.get("flags", "")
             for mac, station in stations.items()
-            if number(station.get("inactive_msec", ""), default=0) < SILENT_MILLISECONDS
+            # wpa_supplicant goes on listing a station that the kernel has dropped, without a time.
+            if number(station.get("inactive_msec", ""), SILENT_MILLISECONDS) < SILENT_MILLISECONDS
         }
         self._peers = frozenset(mac for mac, linked in heard.items() if linked)
         self._retry_at = {
