@@ -109,7 +109,10 @@ class Bench:
             group = Path("/sys/fs/cgroup", f"{name}-{secrets.token_hex(4)}")
             group.mkdir()
             join = ["sh", "-c", 'echo $$ >"$0/cgroup.procs" && exec "$@"', group]
-            init = ["sh", "-c", "until [ -e /run/go ]; do sleep 0.3; done; exec /sbin/init"]
+            # nl80211 knows a mesh's owner by its process id, across namespaces: ids must not meet.
+            pids = f"echo {6000 * list(NUMBERS).index(name) + 9} >/proc/sys/kernel/ns_last_pid"
+            wait = "until [ -e /run/go ]; do sleep 0.3; done"
+            init = ["sh", "-c", f"{pids}; {wait}; exec /sbin/init"]
             system = self.systems[name] = debian.System(self.roots[name], init, join)
             if name in self._wired:
                 plug = ["name", f"to-{name}", "up", "master", "switch"]
