@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from ...agent.errors import OperationError
 from ...protocol import envelope
-from ...protocol.messages import CutoverReport, Inquiry, Report, Trial, Verdict
+from ...protocol.messages import CUTOVER, CutoverReport, Inquiry, Report, Trial, Verdict
 from ...protocol.stages import SPREAD_SECONDS, Stage, Terms
 from ..names import name_some
 from .calls import Caller
@@ -61,7 +61,8 @@ async def finish_earlier(caller: Caller, say: Say) -> tuple[Survey, dict[str, Cu
     }
     # A verdict that no router has would split the mesh, unless all are still there to take it.
     spread = known and any(each.settled == known.outcome for each in ours.values())
-    awaited = not survey.silent and all(each.on_trial for each in ours.values())
+    able = {name for name, each in survey.reports.items() if CUTOVER in each.status.capabilities}
+    awaited = not survey.silent and able <= reports.keys() and all(map(_has_time, ours.values()))
     verdicts = {
         name: envelope.sign(caller.operator, Verdict(each.terms.attempt, None))
         for name, each in busy.items()
@@ -263,6 +264,14 @@ class Attempt:
                     waiting.remove(name)
                     keeping += [name] * report.cutover.has_bootstrap_key
         return Confirmed(sorted(waiting), sorted(lost), sorted(keeping))
+
+
+def _has_time(report: CutoverReport) -> bool:
+    """Whether its trial lasts long enough for a verdict to spread."""
+    if (terms := report.terms) is None or not report.on_trial:
+        return False
+    revert_after = terms.ends_at - terms.starts_at - 2 * terms.dwell
+    return terms.ends_at - report.uptime > MARGIN * revert_after
 
 
 def _seconds_to_rest(report: CutoverReport, *, told: bool) -> float:

@@ -25,6 +25,7 @@ class Cutover:
     others: dict[str, CutoverReport]
     moves_any: bool
     """Whether any router in reach is not at the goal, though it may be left out."""
+    follows_a_verdict: bool
 
     @property
     def dwell(self) -> float:
@@ -118,7 +119,9 @@ def plan_cutover(
     left = set(stragglers.names)
     routers = {name: each for name, each in sorted(movers.items()) if name not in left}
     others = {name: each for name, each in reports.items() if name not in left | routers.keys()}
-    return Cutover(goal, survey, routers, stragglers, others, bool(movers))
+    return Cutover(
+        goal, survey, routers, stragglers, others, bool(movers), bool(office.state.verdict)
+    )
 
 
 def check_cutover(cutover: Cutover, *, leave_out: bool) -> None:
@@ -139,10 +142,12 @@ def check_cutover(cutover: Cutover, *, leave_out: bool) -> None:
         )
     if signed and stragglers.why and cutover.routers:
         heard = cutover.survey.reports.keys() & signed.body.core_names
-        if len(kept := heard - set(stragglers.names)) < signed.body.threshold <= len(heard):
+        # This may be the way to the cores behind a router that has missed the last verdict.
+        fetching = cutover.follows_a_verdict and len(heard) < signed.body.threshold
+        if len(kept := heard - set(stragglers.names)) < signed.body.threshold and not fetching:
             raise OperationError(
                 f"only {len(kept)} cores would be left, and a quorum is {signed.body.threshold}: "
-                "first move the cores with `meshkey apply --place`"
+                "bring silent cores back, or first move the cores with `meshkey apply --place`"
             )
     keyless = [n for n in cutover.routers if cutover.survey.reports[n].status.fingerprint is None]
     if keyless and cutover.goal == Stage.KEYED:

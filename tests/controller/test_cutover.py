@@ -240,6 +240,24 @@ def test_a_revoked_peer_holds_it_up_only_for_those_behind_it(tmp_path, revoked, 
     assert world.cutover(leave_out=True).stragglers.names == named
 
 
+def test_a_quorum_that_is_off_just_now_is_not_left_out(tmp_path):
+    world = CutoverWorld(tmp_path, "sae")
+    world.operate(Wish((3, 2), cores=("a", "c", "d")))
+    world.kill("c")
+    world.kill("d")
+    with pytest.raises(OperationError, match="only 1 cores would be left"):
+        world.cutover(leave_out=True)
+
+
+def test_a_stored_verdict_is_not_sent_at_the_last_moment(tmp_path):
+    world, labels = CutoverWorld(tmp_path, "sae"), [""]
+    kill_at(world, lambda label, _: labels.append(label) or labels[-2] == "write verdict")
+    with pytest.raises(Killed):
+        world.cutover()
+    world.run(world.progress["a"].terms.ends_at - world.clock("a") - 2)
+    assert list(world.cutover().routers) == list("abcd")
+
+
 def test_leaving_out_must_not_end_the_quorum(tmp_path):
     world = CutoverWorld(tmp_path, "sae")
     world.operate(Wish((3, 2), cores=("b", "c", "d")))
