@@ -11,8 +11,7 @@ from .tools import ip_batch, ip_list
 BABEL = "42"
 # Of the copies that stand in for babeld's routes. Only its own for what it cannot reach are worse.
 HOLD_METRIC = 4_000_000_000
-# Routes of these protocols come back by themselves: router advertisements, and Babel.
-_LEARNED = ("9", BABEL)
+_ADVERTISED = "9"
 _SELECTORS = {
     "from": "from",
     "gateway": "via",
@@ -73,10 +72,14 @@ def read_routes(*selector: str) -> list[tuple[str, Route]]:
 
 
 def static_routes(name: str) -> tuple[Route, ...]:
-    """Those through a gateway come last, since each needs a route to its gateway."""
-    routes = (each for _, each in read_routes("dev", name) if each.metric != HOLD_METRIC)
-    own = (each for each in routes if each.protocol not in _LEARNED)
-    return tuple(sorted(own, key=lambda each: " via " in each.words))
+    """Those through a gateway come last, since each needs a route to its gateway.
+
+    That may be a prefix from a router advertisement. Other learned routes come back by themselves.
+    """
+    routes = [each for _, each in read_routes("dev", name) if each.metric != HOLD_METRIC]
+    direct = [each for each in routes if " via " not in each.words and each.protocol != BABEL]
+    indirect = [each for each in routes if " via " in each.words]
+    return (*direct, *(each for each in indirect if each.protocol not in (BABEL, _ADVERTISED)))
 
 
 def add_addresses(device: Reading, addresses: Iterable[str], *flags: str) -> None:

@@ -98,10 +98,5 @@ def _another_address(mac: str) -> str:
 
 
 def _preferred(route: Route) -> Route:
-    """Of two equal routes IPv4 takes the one put in front, but IPv6 needs a lower metric.
-
-    The device may lack the route to a gateway, if that came from a router advertisement.
-    """
-    if " via " in route.words and not route.words.endswith(" onlink"):
-        route = replace(route, words=f"{route.words} onlink")
+    """Of two equal routes IPv4 takes the one put in front, but IPv6 needs a lower metric."""
     return replace(route, metric=max(1, route.metric - 1)) if route.ipv6 else route
