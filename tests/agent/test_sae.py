@@ -325,6 +325,15 @@ def test_a_visit_lasts_until_the_backbone_is_back(client, visit):
     assert client.state == "DISCONNECTED"
 
 
+def test_a_visit_between_two_looks_is_counted(client, folder):
+    registry, client.in_range = CollectorRegistry(), {A: (-70, "ours")}
+    visitor = Visitor(Supplicant(folder, "sta0"), 30, SaeMetrics(registry, "mesh0"))
+    asyncio.run(visitor.tend(True, CUT_OFF, 0))
+    asyncio.run(visitor.tend(False, PEERED, 2))
+    assert registry.get_sample_value("meshkey_sae_visits_total", {"interface": "mesh0"}) == 1
+    assert client.state == "DISCONNECTED"
+
+
 def test_two_radios_get_each_key_and_a_missing_client_is_only_reported(folder, mesh, monkeypatch):
     monkeypatch.setattr(service, "POLL_SECONDS", 0.01)
     second, registry, notes = Scripted(folder / "mesh1", "5"), CollectorRegistry(), []

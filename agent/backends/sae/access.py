@@ -48,6 +48,8 @@ class Visitor:
         elif needs_help and now >= self._stay_until:
             await self._visit_next(now)
         elif not self._home:
+            if self._leave_at > -math.inf:  # The whole visit may lie between two looks.
+                await self._notice_host(now)
             await self._go_home()
 
     async def _notice_host(self, now: float) -> None:
