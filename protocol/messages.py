@@ -144,7 +144,6 @@ class CutoverReport(Record, frozen=True):
     dwell: Dwell = 0.0
     """How long its routing protocol takes to follow a step."""
     has_way_back: bool = True
-    problem: Text | None = None
 
 
 # The operator's questions

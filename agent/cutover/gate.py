@@ -7,7 +7,6 @@ import socket
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ...protocol.fields import as_text
 from ...protocol.links import Links
 from ...protocol.messages import Backbone, CutoverReport
 from ...protocol.stages import Stage
@@ -69,7 +68,7 @@ class Gate:
 
     def report(self, links: Links, read_at: float) -> CutoverReport:
         """`links` are the radios' peers, as they were at `read_at`."""
-        news, staging, problem = self._news, self._staging, self.problem
+        news, staging = self._news, self._staging
         progress = news.progress if news else None
         return CutoverReport(
             clock.boot_id(),
@@ -87,7 +86,6 @@ class Gate:
             on_trial=self.on_trial,
             dwell=staging.dwell if staging else 0.0,
             has_way_back=staging is not None and not staging.unboxed,
-            problem=as_text(problem) if problem else None,
         )
 
     def _read_news(self, tell: Callable[[str, float], None]) -> None:
