@@ -167,7 +167,7 @@ def test_a_new_router_joins_through_a_neighbour_in_the_voice_queue(mesh):
     wait_for(
         "r6 has left the access network", lambda: "=COMPLETED" not in wpa_cli(r6, "sta0", "status")
     )
-    assert r6.metric("meshkey_sae_visits_total") >= 1
+    wait_for("r6 has counted its visit", lambda: r6.metric("meshkey_sae_visits_total"))
     wait_for_keys(r6, 1)
 
     frames = capture.frames()
@@ -244,7 +244,8 @@ def test_a_branch_that_missed_several_sessions_comes_back_hop_by_hop(mesh):
     r6.power_on()
     note(f"back after {wait_until_whole(mesh):.0f} s")
     for router in (r5, r6):
-        assert keys_used(router)[-1][0] == 2 and router.metric("meshkey_sae_visits_total") >= 1
+        assert keys_used(router)[-1][0] == 2
+        wait_for("it has counted its visit", lambda r=router: r.metric("meshkey_sae_visits_total"))
 
 
 def test_the_backbone_forms_again_after_a_blackout(mesh):

@@ -89,8 +89,9 @@ def test_cards_with_two_interfaces_join_through_each_other(mesh):
         assert not (router.folder / MANIFEST_FILE).exists()
         router.start("broker", "meshkeyd")
     wait_for("r1 reaches r4", lambda: mesh["r1"].reaches(mesh["r4"]))
+    # r4 need make no visit: it can also be helped while r3 is its guest.
+    wait_for("r3 has counted its visit", lambda: mesh["r3"].metric("meshkey_sae_visits_total"))
     for router in (mesh["r3"], mesh["r4"]):
-        assert router.metric("meshkey_sae_visits_total") >= 1
         wait_for("it is at home", lambda r=router: "mode=AP" in wpa_cli(r, r.client, "status"))
 
 

@@ -40,16 +40,17 @@ class Visitor:
         self._cut_off_at = min(self._cut_off_at, now) if neighbours.cut_off else math.inf
         needs_help = neighbours.cut_off and (stranded or now >= self._cut_off_at + SPLIT_SECONDS)
         # The relay's first answer ends the stranding, and the key may come only with a later one.
-        if now < self._leave_at and (needs_help or not neighbours.peered):
+        stays = needs_help or not neighbours.peered
+        if self._leave_at > -math.inf:  # also at its end: a whole visit may lie between two looks
             await self._notice_host(now)
-        elif needs_help and self._hosts and self._leave_at > -math.inf:
+        if now < self._leave_at and stays:
+            return
+        if needs_help and self._hosts and self._leave_at > -math.inf:
             await self._go_home()
             self._stay_until = now + self._visit_seconds * random.uniform(0.25, 1)
         elif needs_help and now >= self._stay_until:
             await self._visit_next(now)
         elif not self._home:
-            if self._leave_at > -math.inf:  # The whole visit may lie between two looks.
-                await self._notice_host(now)
             await self._go_home()
 
     async def _notice_host(self, now: float) -> None:
