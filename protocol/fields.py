@@ -13,6 +13,8 @@ FORMAT = 1
 MAX_MESSAGE_BYTES = 64_000
 # A manifest leaves room for the reply that carries it. That is over 1,000 revocations.
 MAX_MANIFEST_BYTES = 60_000
+# The revocations' part of that. The rest holds the most cores and generations that there can be.
+REVOCATION_BYTES = 51_000
 # All deals of a ceremony travel in one message: 40 kB at this many cores.
 MAX_CORES = 15
 # The running generation, and those still in their grace.

@@ -38,7 +38,7 @@ class Gossip:
         self._introduced = records.load(NeighboursRecord)
         self._manifest: SignedManifest | None = None
         self._stored, self._turn = True, 0
-        self._eager_until = now
+        self._eager_until = self._greeted_at = now
         self.greeting_id = b""
         self.wake_at = now + FIRST_SECONDS
 
@@ -80,6 +80,9 @@ class Gossip:
         self._eager_until = now + seconds
         self.wake_at = min(self.wake_at, now + EAGER_SECONDS)
 
+    def greet_soon(self, now: float) -> None:
+        self.wake_at = min(self.wake_at, max(now, self._greeted_at + EAGER_SECONDS))
+
     def tick(self, now: float, attempt: bytes) -> None:
         """Greet every neighbour at the start, or while there is no manifest; later each in turn."""
         if now < self.wake_at:
@@ -90,7 +93,7 @@ class Gossip:
         eager = bool(attempt) and now < self._eager_until
         if manifest and self._turn and peers and not eager:
             peers = [peers[self._turn % len(peers)]]
-        self._turn += 1
+        self._turn, self._greeted_at = self._turn + 1, now
         payload = greeting(self._identity, manifest.version if manifest else 0, attempt)
         self.greeting_id = envelope.digest(payload)
         for peer in peers:

@@ -1,10 +1,10 @@
 """What a router knows of its links."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from .fields import Record, Text
+from .fields import Name, Record, Text
 
 MAX_LINKS = 512
 MAX_RADIOS = 64
@@ -34,6 +34,12 @@ class Link(Record, frozen=True):
     """Idle ever since it came up, so that both ends still show the rate that it started at."""
     overridden: bool = False
     """`rate_mbps` is the operator's, not the driver's."""
+    backend: Literal["sae", "macsec"] | None = None
+    """The back end that keys this link, and has had time to test it. None for any other link."""
+    member: Name | None = None
+    """The router, revoked or not, that has proven this address to be its own."""
+    mute: bool = False
+    """It is established, but passes no data."""
 
 
 class Links(Record, frozen=True):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, NamedTuple, Self
 
-from msgspec import Meta
+from msgspec import Meta, msgpack
 
 from ..crypto import bls
 from ..crypto.errors import Invalid
@@ -24,6 +24,7 @@ from .fields import (
     MAX_KEY_SECONDS,
     MAX_KEYS_PER_SESSION,
     MAX_MANIFEST_BYTES,
+    REVOCATION_BYTES,
     Bytes32,
     Commitments,
     Count,
@@ -143,6 +144,16 @@ class Manifest(envelope.Message, frozen=True):
     @property
     def core_names(self) -> list[str]:
         return [core.peer.name for core in self.cores]
+
+    @property
+    def revocations_fill(self) -> float:
+        """How much of their room the revocations take, from 0 to 1."""
+        return len(msgpack.encode(self.revoked)) / REVOCATION_BYTES
+
+    def grace_left(self, time: float) -> float:
+        """How long after `time` a revoked router still has the mesh's key."""
+        last = self.generation_numbered(max((each.generation for each in self.revoked), default=0))
+        return max(0.0, last.starts_at - time) if last else 0.0
 
     def index_of(self, subject: Subject) -> int | None:
         return index_of(self.cores, subject)

@@ -25,6 +25,7 @@ from .manifest import Cores, Manifest, Peer, Slot
 from .stages import AttemptId, Dwell, Stage, Terms, Uptime
 
 MAX_NEIGHBOURS = 64
+MAX_TWINS = 8
 # What this release can do that the first could not. The controller asks a router for nothing else.
 CUTOVER = "cutover"
 CAPABILITIES = (CUTOVER,)
@@ -179,6 +180,10 @@ class Status(Record, frozen=True):
     capabilities: Annotated[tuple[Name, ...], Meta(max_length=32)] = ()
     links: Name | None = None
     """`staged`, `moving` or `keyed`, where a cutover can move them."""
+    missing_cores: Annotated[tuple[Name, ...], Meta(max_length=MAX_CORES)] = ()
+    """Cores that answer it as if they could sign, and leave out the partial that it needs."""
+    twins: Annotated[tuple[Name, ...], Meta(max_length=MAX_TWINS)] = ()
+    """Routers whose identity it has seen on two daemons at once. It may name itself."""
 
 
 class Report(Reply, frozen=True):

@@ -89,6 +89,8 @@ class Router:
         self._checkpoint_at = now
         self._manifest_stored = True
         self.host_problems: dict[str, str] = {}
+        self.thrown_off = False
+        """The host sets this while brokers keep dropping it for another client of its name."""
         self.manifest: SignedManifest | None = None
         self._links_state: str | None = None
         if signed := self._records.load(ManifestRecord).signed:
@@ -144,6 +146,14 @@ class Router:
         """The host tells of each step that a cutover takes."""
         self._links_state = state
         self._gossip.hurry(now, VERDICT_SECONDS)
+
+    def look_for_news(self, now: float) -> None:
+        """The host has reached routers that may have a newer manifest, as on a visit."""
+        self._gossip.greet_soon(now)
+
+    def grace_left(self, now: float) -> float:
+        """For how much longer a revoked router has the mesh's key."""
+        return self.manifest.body.grace_left(self._rotation.time(now)) if self.manifest else 0.0
 
     def serve(self, origin: str, payload: bytes, now: float) -> bytes | None:
         """The reply to a message in our inbox, which the broker says is from `origin`."""
@@ -232,6 +242,7 @@ class Router:
             version=self._release,
             capabilities=CAPABILITIES,
             links=self._links_state,
+            twins=(self.identity.name,) * self.thrown_off,
         )
 
     def _progress(self) -> object:
