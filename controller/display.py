@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..protocol.fields import CROWDED
+
 if TYPE_CHECKING:
     from .mesh.changes import Change
 
@@ -34,6 +36,10 @@ def describe_change(change: "Change", grace: float) -> str:
         "Cores that leave": today - cores,
     }
     lines += [f"{label}: {', '.join(sorted(names))}" for label, names in groups.items() if names]
+    lines += [
+        f"{name} does not sign: {why}." for name, why in change.survey.signing.failing.items()
+    ]
+    lines += change.repairs
     if change.obstacle:
         lines.append(f"The cores cannot be changed now: {change.obstacle}.")
     if change.ceremony == "fresh":
@@ -45,7 +51,7 @@ def describe_change(change: "Change", grace: float) -> str:
             f"Make sure that {', '.join(unheard)} {'are' if unheard[1:] else 'is'} dead, and not "
             "beyond a broken link: each side would rotate keys of its own until the two meet."
         )
-    if change.ceremony == "fresh" or change.revoke:
+    if change.starts_generation:
         lines.append(f"All routers switch to a new generation of keys after {grace:g} s.")
     return "\n".join(lines if change.needed else [*lines, "Nothing needs to change."])
 
@@ -59,6 +65,8 @@ def print_status(status: dict[str, Any]) -> None:
             f": {spare + status['threshold']} of {cores} cores can sign and {status['threshold']} "
             f"are needed ({margin}). Manifest {status['manifest_version']}."
         )
+    if (fill := status["revocations_fill"]) > CROWDED:
+        verdict += f" Revocations fill {fill:.0%} of their room."
     click.echo("\n".join([verdict, *(f"  - {each}" for each in status["advice"]), ""]))
     print_routers(status["routers"])
 

@@ -6,7 +6,7 @@ it interpolates the same key (Desmedt and Jajodia). A proof of possession stops 
 choosing its contribution to cancel the others'.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from . import bls
@@ -48,17 +48,11 @@ def assemble_commitments(
     return tuple(bls.weighted_sum(column, list(weights.values())) for column in columns)
 
 
-def assemble_share(
-    contributions: Mapping[int, Contribution], pieces: Mapping[int, Share], *, reshare: bool
-) -> Share:
-    """Check the piece that each dealer gave one member, and give that member's new share."""
+def assemble_share(pieces: Mapping[int, Share], *, reshare: bool) -> Share:
+    """One member's new share, from the piece of each dealer. Each must pass `matches` first."""
     (index,) = {piece.index for piece in pieces.values()}
-    value = 0
-    for dealer, weight in _weights(contributions, reshare=reshare).items():
-        if not matches(pieces[dealer], contributions[dealer].commitments):
-            raise BadDeal(dealer, "its piece does not match its commitments")
-        value += weight * pieces[dealer].value
-    return Share(index, value % ORDER)
+    weights = _weights(pieces, reshare=reshare)
+    return Share(index, sum(weights[each] * pieces[each].value for each in pieces) % ORDER)
 
 
 def matches(share: Share, commitments: Sequence[bytes]) -> bool:
@@ -87,8 +81,8 @@ def _check(
         raise BadDeal(dealer, "it dealt something other than its share")
 
 
-def _weights(contributions: Mapping[int, Contribution], *, reshare: bool) -> dict[int, int]:
-    return lagrange_weights(contributions) if reshare else dict.fromkeys(contributions, 1)
+def _weights(dealers: Collection[int], *, reshare: bool) -> dict[int, int]:
+    return lagrange_weights(dealers) if reshare else dict.fromkeys(dealers, 1)
 
 
 def _statement(context: bytes, dealer: int, commitments: Sequence[bytes]) -> bytes:

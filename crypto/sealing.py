@@ -20,9 +20,21 @@ def seal(recipient: bytes, plaintext: bytes, context: bytes) -> bytes:
 class Recipient:
     """A key pair for one exchange or one ceremony. It is never stored."""
 
-    def __init__(self) -> None:
-        self._key = X25519PrivateKey.generate()
+    def __init__(self, revealed: bytes | None = None) -> None:
+        """Fresh, or the one that another has `revealed`."""
+        try:
+            self._key = (
+                X25519PrivateKey.generate()
+                if revealed is None
+                else X25519PrivateKey.from_private_bytes(revealed)
+            )
+        except ValueError:
+            raise Invalid("not a private sealing key") from None
         self.public_key = self._key.public_key().public_bytes_raw()
+
+    def reveal(self) -> bytes:
+        """The private key. It opens every box that was sealed to this recipient."""
+        return self._key.private_bytes_raw()
 
     def open(self, box: bytes, context: bytes) -> bytes:
         try:

@@ -21,6 +21,9 @@ class Responder:
 
     def answer(self, ask: Ask, request: bytes, signed: SignedManifest | None, now: float) -> Answer:
         rotation, manifest = self._rotation, signed.body if signed else None
+        if manifest and manifest.shortened and not ask.instance:
+            # It cannot read those revocations, and would hand its sessions to the routers in them.
+            raise Refused(Reason.OLD_RELEASE)
         secrets: list[Secret] = []
         declined = None
         try:
@@ -36,9 +39,9 @@ class Responder:
         else:
             self._emit(Dropped(declined) if declined and ask.wanted != () else Served("time"))
         version = manifest.version if manifest else 0
-        settled = rotation.settled and not rotation.stopped(now)
+        time, settled = rotation.testimony(manifest.generation if manifest else None, now)
         newer = signed.payload if signed and ask.manifest_version < version else b""
-        return Answer(request, version, rotation.time(now), settled, box, newer, declined)
+        return Answer(request, version, time, settled, box, newer, declined)
 
     def _signatures(self, manifest: Manifest | None) -> list[Secret]:
         """Only a manifest as new as a session can say who is revoked from it."""

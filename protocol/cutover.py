@@ -46,6 +46,7 @@ class Orders:
         if not envelope.is_operator(self._root, signer):
             raise Refused(Reason.NOT_OPERATOR)
         if verdict.attempt == self.awaited:
+            payload = envelope.trimmed(payload)
             self._hold(
                 CutoverRecord(terms=self._held.terms, verdict=payload, outcome=verdict.outcome)
             )

@@ -48,6 +48,14 @@ def unwrap(payload: bytes) -> Envelope:
     return decode(payload, Envelope)
 
 
+def trimmed(payload: bytes) -> bytes:
+    """Without the padding that anyone on the way can add, since no signature covers the envelope.
+
+    Use it on whatever is kept, compared, measured or passed on.
+    """
+    return msgpack.encode(unwrap(payload))
+
+
 def authenticate(root: Root, payload: bytes) -> tuple[Subject, bytes]:
     """Who signed `payload`, and its body."""
     envelope = unwrap(payload)

@@ -20,6 +20,7 @@ class Reason(StrEnum):
     BAD_PARTIAL = "bad_partial"
     CEREMONY = "ceremony"
     STORAGE = "storage"
+    OLD_RELEASE = "old_release"
 
 
 class Refused(Exception):

@@ -18,9 +18,9 @@ from .messages import Answer, Ask, Plea, Secret, Secrets
 UNSETTLED_SECONDS = 5.0
 
 
-def greeting(identity: Identity, manifest_version: int, attempt: bytes = b"") -> bytes:
+def greeting(identity: Identity, instance: bytes, manifest_version: int, attempt: bytes) -> bytes:
     """A plea for no secret."""
-    plea = Plea(sealing.Recipient().public_key, manifest_version, (), attempt)
+    plea = Plea(sealing.Recipient().public_key, manifest_version, (), attempt, instance)
     return envelope.sign(identity, plea)
 
 
@@ -46,27 +46,36 @@ class Round:
         wanted: tuple[Slot, ...] | None,
         asked: Iterable[str],
         now: float,
+        *,
+        instance: bytes,
+        time: float = 0.0,
     ) -> None:
         self._recipient = sealing.Recipient()
         self._partials: dict[Slot, dict[int, bytes]] = defaultdict(dict)
-        self.ask = kind(self._recipient.public_key, manifest.version, wanted)
+        self.ask = kind(self._recipient.public_key, manifest.version, wanted, b"", instance, time)
         self.payload = envelope.sign(identity, self.ask)
         self.id = envelope.digest(self.payload)
         self.manifest = manifest
         self.started = now
         self.waiting = set(asked)
         self.succeeded = False
-        self.signers = 0
+        self.offered: dict[str, Slot] = {}
+        """Of each core that answered as if it could sign, the latest session in its answer."""
         # Who answered -> (its time, whether that is settled, when the answer came).
         self.times: dict[str, tuple[float, bool, float]] = {}
+        # Their clocks may have run on under cores that ours have since replaced.
+        self._outdated: set[str] = set()
 
     def accept(self, sender: str, answer: Answer, now: float) -> tuple[Secret, ...]:
         """What `answer` holds. Each router is heard once; a plea may reach some we do not know."""
         if sender in self.times or not (sender in self.waiting or isinstance(self.ask, Plea)):
             raise Refused(Reason.UNEXPECTED)
         self.waiting.discard(sender)
-        self.signers += answer.declined not in (Reason.NOT_CORE, Reason.NO_SHARE)
+        if answer.declined not in (Reason.NOT_CORE, Reason.NO_SHARE):
+            self.offered[sender] = Slot(0, 0)
         self.times[sender] = (answer.time, answer.settled, now)
+        if answer.manifest_version < self.manifest.version:
+            self._outdated.add(sender)
         if not answer.box:
             return ()
         try:
@@ -74,13 +83,15 @@ class Round:
         except Invalid as error:
             raise Refused(Reason.MALFORMED, str(error)) from None
         secrets: tuple[Secret, ...] = envelope.decode(opened, Secrets)
+        if secrets and sender in self.offered:
+            self.offered[sender] = max(each.slot for each in secrets)
         return secrets
 
     def leads(self, own_time: float, now: float, *, settled_only: bool) -> list[float]:
         """How far each answerer is ahead of us: the least that its answer's travel time allows."""
         leads = []
-        for time, settled, arrived in self.times.values():
-            if settled or not settled_only:
+        for name, (time, settled, arrived) in self.times.items():
+            if (settled or not settled_only) and name not in self._outdated:
                 age = now - arrived
                 least = time + (age if settled else min(age, UNSETTLED_SECONDS)) - own_time
                 most = least + (arrived - self.started)

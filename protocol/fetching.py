@@ -18,6 +18,7 @@ from collections.abc import Callable, Container
 from ..crypto import bls
 from ..crypto.identity import Identity, Subject
 from ..crypto.schedule import session_message
+from .complaints import Complaints
 from .errors import Reason, Refused
 from .events import BadPartial, Dropped, Event, Exchanged, Replied, Send, Shout
 from .exchange import Round
@@ -31,6 +32,11 @@ ROUND_SECONDS = (0.75, 5.0)
 SLOW_ROUND_SECONDS = (0.75, 60.0)
 RETRY_SECONDS = (0.25, 5.0)
 CHECK_SECONDS = (1.0, 300.0)
+# For one lead after a clock has settled or jumped, the cores' may yet jump too. Checks then come
+# as far apart as that is long ago, within these bounds in seconds.
+RECHECK_SECONDS = (20.0, 80.0)
+# The least time between rounds that the operator's questions bring forward.
+PROMPTED_SECONDS = 2.0
 # On the default schedule, those of the last four minutes at least.
 OVERDUE_ROUNDS = 32
 
@@ -47,13 +53,14 @@ class Fetcher:
     def __init__(
         self,
         identity: Identity,
+        instance: bytes,
         network: bytes,
         rotation: Rotation,
         contacts: Callable[[], list[Peer]],
         emit: Callable[[Event], None],
     ) -> None:
         self._identity, self._network, self._rotation = identity, network, rotation
-        self._contacts, self._emit = contacts, emit
+        self._instance, self._contacts, self._emit = instance, contacts, emit
         self._manifest: Manifest | None = None
         self._round: Round | None = None
         self._overdue: deque[Round] = deque(maxlen=OVERDUE_ROUNDS)
@@ -66,12 +73,18 @@ class Fetcher:
         self.quorum: bool | None = None
         self.cores_reachable = 0
         self.latency: float | None = None
-        self.bad_cores: set[str] = set()
+        self.complaints = Complaints()
+        self._needed, self._finished_at = Slot(0, 0), -math.inf
 
     def follow(self, manifest: Manifest, now: float) -> None:
         self._manifest, self._round, self.wake_at = manifest, None, now
         self._overdue.clear()
-        self.bad_cores.clear()
+        self.complaints = Complaints()
+
+    def review_complaints(self, now: float) -> None:
+        """Ask the cores again, so that the operator does not act on old news."""
+        if self._round is None and (self.complaints.missing or self.complaints.unheard):
+            self.wake_at = min(self.wake_at, max(now, self._finished_at + PROMPTED_SECONDS))
 
     def tick(self, now: float) -> None:
         if (manifest := self._manifest) is None or now < self.wake_at:
@@ -93,6 +106,7 @@ class Fetcher:
         elif index := round_.manifest.index_of(sender):
             secrets = round_.accept(sender.name, answer, now)
             self._emit(Replied(sender.name, now - round_.started))
+            self.complaints.withdraw(sender.name, round_, self._needed)
             for secret in secrets:
                 self._take_partial(round_, index, secret, now)
         else:
@@ -114,11 +128,14 @@ class Fetcher:
         """The `spared` are sent nothing but are waited for, so that relays have time to answer."""
         wanted = self._wanted(manifest, now) if kind is Request else None
         names = [peer.name for peer in peers]
-        self._round = Round(self._identity, kind, manifest, wanted, names, now)
+        time, _ = self._rotation.testimony(manifest.generation, now)
+        self._round = Round(
+            self._identity, kind, manifest, wanted, names, now, instance=self._instance, time=time
+        )
         patience = min(2 * self._slowest, _wait(manifest, 1 / 4, SLOW_ROUND_SECONDS))
         self.wake_at = now + max(patience, _wait(manifest, 1 / 4, ROUND_SECONDS))
         if kind is Request:
-            self._slowest = 0.0
+            self._slowest, self._needed = 0.0, self._need(manifest, now)
         for peer in peers:
             if peer.name not in spared:
                 self._emit(Send(peer, self._round.payload))
@@ -129,10 +146,23 @@ class Fetcher:
         rotation = self._rotation
         if rotation.settled and rotation.newest and not rotation.stopped(now):
             if self._until_fetch(manifest, now) > 0:
-                return ()
+                return None if self.complaints.missing else ()
             if rotation.newest.generation == manifest.generation.number:
                 return (Slot(rotation.newest.generation, rotation.newest.session + 1),)
         return None
+
+    def _need(self, manifest: Manifest, now: float) -> Slot:
+        """Every working core signs this session, or a later one."""
+        newest, number = self._rotation.newest, manifest.generation.number
+        if newest is None or newest.generation != number:
+            return Slot(number, 0)
+        return Slot(number, newest.session + (self._until_fetch(manifest, now) <= 0))
+
+    def _until_check(self, manifest: Manifest, now: float) -> float:
+        usual, since = check_seconds(manifest), now - self._rotation.moved_at
+        if since > manifest.generation.schedule.lead:
+            return usual
+        return min(usual, max(since, RECHECK_SECONDS[0]), RECHECK_SECONDS[1])
 
     def _until_fetch(self, manifest: Manifest, now: float) -> float:
         newest, generation = self._rotation.newest, manifest.generation
@@ -151,7 +181,7 @@ class Fetcher:
             return
         signature, liars = round_.add_partial(self._network, index, partial)
         for name in liars:
-            self.bad_cores.add(name)
+            self.complaints.wrong.add(name)
             self._emit(BadPartial(name))
         if signature is not None:
             self._rotation.add(HeldSession(generation, partial.slot.session, signature), now)
@@ -186,19 +216,22 @@ class Fetcher:
         if not was_settled:
             rotation.catch_up(self._leads(round_, now, settled_only=False), now)
         if isinstance(round_.ask, Plea):
-            rotation.settled = was_settled or self._settling
+            if self._settling:
+                rotation.settle(now)
             return
-        self.cores_reachable = round_.signers
-        self.quorum = round_.signers >= manifest.threshold
+        self.quorum = len(round_.offered) >= manifest.threshold
         if self.quorum and was_settled:
             rotation.correct(self._leads(round_, now, settled_only=True), manifest.threshold, now)
-        until_fetch = self._until_fetch(manifest, now)
+        # Our own clock may have been wrong, and has been corrected by now.
+        self.complaints.weigh(round_, min(self._needed, self._need(manifest, now)))
+        self.cores_reachable = len(round_.offered.keys() - self.complaints.missing)
+        self._finished_at, until_fetch = now, self._until_fetch(manifest, now)
         failed = round_.ask.wanted != () and not round_.succeeded and until_fetch <= 0
         self._settling = self.quorum and not failed
         if self._settling:
             self._overdue.clear()
-        if self._identity.name not in manifest.core_names:
-            rotation.settled = was_settled or self._settling
+        if self._settling and self._identity.name not in manifest.core_names:
+            rotation.settle(now)
         if failed:
             self._emit(Exchanged("no_quorum", now - round_.started))
         # A router between generations may lack a last session of the old one, which only a
@@ -208,4 +241,4 @@ class Fetcher:
         if between or not (self._settling and rotation.settled):
             self._start(Plea, manifest, self._contacts(), now, self._unheard(round_))
         else:
-            self.wake_at = now + min(max(0.0, until_fetch), check_seconds(manifest))
+            self.wake_at = now + min(max(0.0, until_fetch), self._until_check(manifest, now))

@@ -3,7 +3,8 @@
 A router passes each new manifest on at once. For those that were off just then, it also greets its
 neighbours with a plea for the time alone: whichever of the two is behind then learns of it. The
 greeting is shouted too, since old cores that return with a quorum of their own are not stranded,
-and yet on another key.
+and yet on another key. A neighbour that has not shown our manifest is greeted often, so that the
+two sides of a broken link find each other soon after it is mended.
 """
 
 import random
@@ -20,6 +21,8 @@ from .stored import NeighboursRecord, Records
 
 # Between greetings, without a manifest or while a cutover's verdict is urgent.
 EAGER_SECONDS = 3.0
+# Between greetings to a neighbour that may lack our manifest.
+LAGGING_SECONDS = 30.0
 # At boot the request for a key goes first, and does not wait for a greeting to be signed.
 FIRST_SECONDS = 0.1
 
@@ -28,22 +31,33 @@ class Gossip:
     def __init__(
         self,
         identity: Identity,
+        instance: bytes,
         records: Records,
         declared: Sequence[Peer],
         emit: Callable[[Event], None],
         now: float,
     ) -> None:
         self._identity, self._records, self._declared = identity, records, declared
-        self._emit = emit
+        self._instance, self._emit = instance, emit
+        self._up_to_date: set[str] = set()
         self._introduced = records.load(NeighboursRecord)
         self._manifest: SignedManifest | None = None
         self._stored, self._turn = True, 0
-        self._eager_until = self._greeted_at = now
+        self._eager_until = self._greeted_at = self._turn_at = now
         self.greeting_id = b""
         self.wake_at = now + FIRST_SECONDS
 
-    def follow(self, manifest: SignedManifest) -> None:
+    def follow(self, manifest: SignedManifest, now: float) -> None:
         self._manifest = manifest
+        self._up_to_date.clear()
+        self.wake_at = min(self.wake_at, now + LAGGING_SECONDS)
+
+    def note_version(self, name: str, version: int) -> None:
+        """A router that we have asked says which manifest it has."""
+        if self._manifest and version >= self._manifest.body.version:
+            self._up_to_date.add(name)
+        else:
+            self._up_to_date.discard(name)
 
     def introduce(self, introduction: Introduction) -> None:
         name, serial = introduction.router, introduction.serial
@@ -78,7 +92,8 @@ class Gossip:
     def hurry(self, now: float, seconds: float) -> None:
         """Greet all neighbours often, for this long."""
         self._eager_until = now + seconds
-        self.wake_at = min(self.wake_at, now + EAGER_SECONDS)
+        self._turn_at = min(self._turn_at, now + EAGER_SECONDS)
+        self.wake_at = min(self.wake_at, self._turn_at)
 
     def greet_soon(self, now: float) -> None:
         self.wake_at = min(self.wake_at, max(now, self._greeted_at + EAGER_SECONDS))
@@ -91,13 +106,18 @@ class Gossip:
         manifest = self._manifest.body if self._manifest else None
         peers = self.contacts(cores=False)
         eager = bool(attempt) and now < self._eager_until
+        lagging = [peer for peer in peers if peer.name not in self._up_to_date]
+        in_turn = now >= self._turn_at
         if manifest and self._turn and peers and not eager:
-            peers = [peers[self._turn % len(peers)]]
-        self._turn, self._greeted_at = self._turn + 1, now
-        payload = greeting(self._identity, manifest.version if manifest else 0, attempt)
-        self.greeting_id = envelope.digest(payload)
+            peers = list(dict.fromkeys([peers[self._turn % len(peers)]] * in_turn + lagging))
+        if in_turn:
+            pause = check_seconds(manifest) if manifest and not eager else EAGER_SECONDS
+            self._turn, self._turn_at = self._turn + 1, now + pause * random.uniform(0.75, 1.25)
+        version = manifest.version if manifest else 0
+        payload = greeting(self._identity, self._instance, version, attempt)
+        self.greeting_id, self._greeted_at = envelope.digest(payload), now
         for peer in peers:
             self._emit(Send(peer, payload))
         self._emit(Shout(payload))
-        pause = check_seconds(manifest) if manifest and not eager else EAGER_SECONDS
-        self.wake_at = now + pause * random.uniform(0.75, 1.25)
+        again = now + LAGGING_SECONDS * random.uniform(0.75, 1.25)
+        self.wake_at = min(self._turn_at, again) if lagging else self._turn_at

@@ -3,6 +3,10 @@
 Times are network time: seconds on the mesh's own clock, which starts at 0 with the first manifest.
 A generation is an era of sessions under one schedule and one service key. A revocation or a fresh
 key starts a new one, after a grace in which every router fetches its first session.
+
+Revocations are for ever, so old ones are shortened once they fill most of their room. A shortened
+revocation is two *tags*: a few bytes of the hash of the router's name, and of its key. The operator
+signed both into a certificate, so the router can change neither.
 """
 
 from collections.abc import Iterable
@@ -10,7 +14,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, NamedTuple, Self
 
-from msgspec import Meta, msgpack
+from msgspec import Meta, ValidationError, msgpack
 
 from ..crypto import bls
 from ..crypto.errors import Invalid
@@ -38,6 +42,8 @@ from .fields import (
 # How early cores sign the next session. This is also the furthest that a router which kept its
 # clock through a blackout can be into a session that the others have not reached.
 MAX_LEAD_SECONDS = 1800.0
+# A tag that fits an innocent router by chance is no danger: the controller checks for that.
+TAG_BYTES = 4
 
 
 class Slot(NamedTuple):
@@ -116,6 +122,19 @@ class Revocation(Record, frozen=True):
     generation: Count
     """The first one that is kept from this router."""
 
+    @property
+    def tags(self) -> set[bytes]:
+        return {tag_of(self.name), tag_of(self.public_key)}
+
+
+def tag_of(name_or_key: str | bytes) -> bytes:
+    return envelope.digest(b"meshkey/1/tag\0" + msgpack.encode(name_or_key))[:TAG_BYTES]
+
+
+def fill_of(revoked: Iterable[Revocation], tags: int) -> float:
+    """How much of their room these revocations and so many tags take, where 1 is all."""
+    return (len(msgpack.encode(tuple(revoked))) + tags * TAG_BYTES) / REVOCATION_BYTES
+
 
 class Manifest(envelope.Message, frozen=True):
     version: Count
@@ -125,6 +144,10 @@ class Manifest(envelope.Message, frozen=True):
     generations: Annotated[tuple[Generation, ...], Meta(min_length=1, max_length=MAX_GENERATIONS)]
     """Oldest first. Cores sign for the last; the others only run out their time."""
     revoked: tuple[Revocation, ...] = ()
+    clean_from: Count = 0
+    """The first generation that no revoked router can compute. 0 if its signer could not say."""
+    shortened: bytes = b""
+    """The tags of older revocations, one after the other."""
 
     def __post_init__(self) -> None:
         check_size(len(self.cores), self.threshold)
@@ -146,13 +169,25 @@ class Manifest(envelope.Message, frozen=True):
         return [core.peer.name for core in self.cores]
 
     @property
+    def tags(self) -> set[bytes]:
+        starts = range(0, len(self.shortened), TAG_BYTES)
+        return {self.shortened[at : at + TAG_BYTES] for at in starts}
+
+    @property
     def revocations_fill(self) -> float:
-        """How much of their room the revocations take, from 0 to 1."""
-        return len(msgpack.encode(self.revoked)) / REVOCATION_BYTES
+        """How much of their room the revocations take, where 1 is all."""
+        return fill_of(self.revoked, len(self.shortened) // TAG_BYTES)
+
+    @property
+    def shuts_out_from(self) -> int:
+        """The generation whose start ends the last revocation's grace. 0 with nobody revoked."""
+        if not (self.revoked or self.shortened):
+            return 0
+        return max([self.clean_from, *(each.generation for each in self.revoked)])
 
     def grace_left(self, time: float) -> float:
         """How long after `time` a revoked router still has the mesh's key."""
-        last = self.generation_numbered(max((each.generation for each in self.revoked), default=0))
+        last = self.generation_numbered(self.shuts_out_from)
         return max(0.0, last.starts_at - time) if last else 0.0
 
     def index_of(self, subject: Subject) -> int | None:
@@ -162,12 +197,17 @@ class Manifest(envelope.Message, frozen=True):
         """Whether it is later and undoes nothing. A second controller may sign one that does."""
         return (
             self.version > earlier.version
-            and {each.name for each in earlier.revoked} <= {each.name for each in self.revoked}
+            and self._revokes_all_of(earlier)
             and (
                 self.generation.number > earlier.generation.number
                 or self.generation == earlier.generation
             )
         )
+
+    def _revokes_all_of(self, earlier: "Manifest") -> bool:
+        unlisted = {each.name for each in earlier.revoked} - {each.name for each in self.revoked}
+        lacking = (earlier.tags | set(map(tag_of, unlisted))) - self.tags
+        return not (lacking and lacking.difference(*(each.tags for each in self.revoked)))
 
     def generation_numbered(self, number: int) -> Generation | None:
         return next((each for each in self.generations if each.number == number), None)
@@ -198,6 +238,11 @@ class SignedManifest:
 
     @classmethod
     def sign(cls, operator: Identity, manifest: Manifest) -> Self:
+        """Raises ValueError for a manifest that could not be read back."""
+        try:
+            msgpack.decode(msgpack.encode(manifest), type=Manifest)
+        except ValidationError as error:
+            raise ValueError(f"no router could read this manifest: {error}") from None
         payload = envelope.sign(operator, manifest)
         if len(payload) > MAX_MANIFEST_BYTES:
             raise ValueError(
@@ -216,10 +261,17 @@ class SignedManifest:
                 bls.check_public_key(commitment)
         except Invalid:
             raise Refused(Reason.MALFORMED, "a commitment is not a point of the group") from None
-        return cls(manifest, payload)
+        return cls(manifest, envelope.trimmed(payload))
 
     def revokes(self, name: str, public_key: bytes | None = None) -> bool:
-        return name in self._revoked or public_key in self._revoked
+        aliases = (name, public_key) if public_key else (name,)
+        return any(
+            each in self._revoked or (self._tags and tag_of(each) in self._tags) for each in aliases
+        )
+
+    @cached_property
+    def _tags(self) -> set[bytes]:
+        return self.body.tags
 
     @cached_property
     def _revoked(self) -> frozenset[str | bytes]:

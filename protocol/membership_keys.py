@@ -55,14 +55,17 @@ class AcceptedKeys:
         return next((each for each, secret in secrets if secret.made(public_key, label)), None)
 
     def revoked(self, subject: Subject) -> bool:
-        return bool(self._bans_on(subject))
+        return bool(self._manifest and self._manifest.revokes(subject.name, subject.public_key))
 
     def cut_off(self, subject: Subject, now: float) -> bool:
         """Whether it is revoked and its grace has ended. No tolerance applies."""
-        return any(self._in_force(ban, now) for ban in self._bans_on(subject))
+        if not (bans := self._bans_on(subject)):
+            return self.revoked(subject)  # by a shortened revocation, which has no grace
+        return any(self._in_force(ban, now) for ban in bans)
 
     def anyone_cut_off(self, now: float) -> bool:
-        return any(self._in_force(ban, now) for ban in self._bans.values())
+        shortened = bool(self._manifest and self._manifest.body.shortened)
+        return shortened or any(self._in_force(ban, now) for ban in self._bans.values())
 
     def _in_force(self, ban: _Ban, now: float) -> bool:
         generation = self.current.generation if self.current else 0

@@ -11,6 +11,7 @@ from .fields import (
     MAX_CORES,
     MAX_SLOTS,
     Bytes32,
+    Clock,
     Commitments,
     Count,
     Name,
@@ -26,12 +27,17 @@ from .stages import AttemptId, Dwell, Stage, Terms, Uptime
 
 MAX_NEIGHBOURS = 64
 MAX_TWINS = 8
+# Their certificates fill half a message.
+MAX_NAMES_ASKED = 64
 # What this release can do that the first could not. The controller asks a router for nothing else.
 CUTOVER = "cutover"
-CAPABILITIES = (CUTOVER,)
+EVIDENCE = "evidence"
+SHORT_REVOCATIONS = "short-revocations"
+CAPABILITIES = (CUTOVER, EVIDENCE, SHORT_REVOCATIONS)
 
 Slots = Annotated[tuple[Slot, ...], Meta(max_length=MAX_SLOTS)]
 PerCore = Annotated[tuple[bytes, ...], Meta(max_length=MAX_CORES)]
+CoreNames = Annotated[tuple[Name, ...], Meta(max_length=MAX_CORES)]
 
 
 class Reply(Message, frozen=True):
@@ -42,6 +48,8 @@ class Refusal(Reply, frozen=True):
     reason: Reason
     detail: Text
     culprit: Name | None = None
+    evidence: Annotated[bytes, Meta(max_length=32)] = b""
+    """Against a dealer: the private key that opens its box for this member, and no other box."""
 
 
 # The exchange
@@ -55,6 +63,10 @@ class Ask(Message, frozen=True):
     """None from a router that does not know the time; empty from one that wants only the time."""
     attempt: Annotated[bytes, Meta(max_length=16)] = b""
     """Of a cutover, whose verdict the asker lacks."""
+    instance: Annotated[bytes, Meta(max_length=8)] = b""
+    """Drawn at each start of the asker's daemon. Only the first release leaves it empty."""
+    time: Clock = 0.0
+    """The least that network time can be, as far as the asker knows."""
 
 
 class Request(Ask, frozen=True):
@@ -82,7 +94,7 @@ class Answer(Reply, frozen=True):
     """To a request, with partials; to a plea, with signatures."""
 
     manifest_version: Count
-    time: Time
+    time: Clock
     settled: bool
     """False while the sender's time is no more than a lower bound."""
     box: bytes
@@ -155,23 +167,25 @@ class Inquiry(Message, frozen=True):
     with_links: bool = False
     with_manifest: bool = False
     with_cutover: bool = False
+    about: Annotated[tuple[Name, ...], Meta(max_length=MAX_NAMES_ASKED)] = ()
+    """Routers whose certificates are wanted."""
 
 
 class Status(Record, frozen=True):
     manifest_version: Count
-    time: Time
+    time: Clock
     settled: bool
     position: Position | None
     fingerprint: Text | None
     newest: Slot | None
-    seconds_left: Time
+    seconds_left: Clock
     quorum: bool | None
     """Whether the last round heard t cores. None before the first."""
     latency: Time | None
     has_share: bool
     stale_shares: Count
     """Shares on its disk that its manifest does not give it."""
-    bad_cores: Annotated[tuple[Name, ...], Meta(max_length=MAX_CORES)]
+    bad_cores: CoreNames
     problems: Annotated[tuple[Text, ...], Meta(max_length=16)]
     cores_reachable: Count = 0
     """Those that answered its last round and can sign."""
@@ -180,10 +194,12 @@ class Status(Record, frozen=True):
     capabilities: Annotated[tuple[Name, ...], Meta(max_length=32)] = ()
     links: Name | None = None
     """`staged`, `moving` or `keyed`, where a cutover can move them."""
-    missing_cores: Annotated[tuple[Name, ...], Meta(max_length=MAX_CORES)] = ()
+    missing_cores: CoreNames = ()
     """Cores that answer it as if they could sign, and leave out the partial that it needs."""
     twins: Annotated[tuple[Name, ...], Meta(max_length=MAX_TWINS)] = ()
     """Routers whose identity it has seen on two daemons at once. It may name itself."""
+    unheard_cores: CoreNames = ()
+    """Cores that have answered neither of its last two rounds."""
 
 
 class Report(Reply, frozen=True):
@@ -191,6 +207,7 @@ class Report(Reply, frozen=True):
     links: Links | None = None
     manifest: bytes = b""
     cutover: CutoverReport | None = None
+    certificates: Annotated[tuple[bytes, ...], Meta(max_length=MAX_NAMES_ASKED)] = ()
 
 
 class Introduction(Message, frozen=True):
@@ -210,7 +227,7 @@ class Agenda(Record, frozen=True):
     base_version: Count
     members: Cores
     threshold: Annotated[int, Meta(ge=1, le=MAX_CORES)]
-    old_dealers: Annotated[tuple[Name, ...], Meta(max_length=MAX_CORES)]
+    old_dealers: CoreNames
     """The t cores that reshare. With none, all members deal a fresh key."""
 
 
@@ -221,6 +238,9 @@ class Invitation(Message, frozen=True):
 class Offer(Reply, frozen=True):
     agenda: Bytes32
     sealing_key: Bytes32
+    """For dealers of the first release."""
+    dealer_keys: Annotated[tuple[Bytes32, ...], Meta(max_length=MAX_CORES)] = ()
+    """A sealing key for each dealer, so that one can be given away as evidence."""
 
 
 class DealOrder(Message, frozen=True):
@@ -233,6 +253,8 @@ class Deal(Reply, frozen=True):
     commitments: Commitments
     proof: G1
     boxes: PerCore
+    sealed_to: PerCore = ()
+    """The start of the key that each box is sealed to. The first release does not say."""
 
 
 class Transcript(Message, frozen=True):

@@ -4,14 +4,20 @@ The time of day is never used. Network time runs on the monotonic clock, between
 signatures prove: it is no earlier than the opening of the newest session held, and it stops at that
 session's end. So without a quorum everyone comes to rest on the same last key, and the service goes
 on from there when the quorum returns.
+
+A reboot loses time. If all cores lost it together, they agree on a time that is too early, while
+routers that kept running may be in the next session already, from which none goes back. So for one
+lead after it has settled, a rebooted core still moves forward as far as two witnesses agree.
 """
 
+import math
 from collections.abc import Sequence
 from statistics import median_low
 
 from ..crypto import schedule
+from .fields import MAX_TIME
 from .keyring import Key, KeyRing, Position
-from .manifest import Slot
+from .manifest import Generation, Slot
 from .stored import HeldSession, SessionsRecord
 
 # Two clocks with no third to judge between them close in by this share of the time gone by.
@@ -29,6 +35,14 @@ class Rotation:
         self.settled = record.settled and same_boot
         self._offset = record.time - (record.uptime if same_boot else now)
         self._corrected_at = now
+        self.moved_at = -math.inf
+        """When the clock last settled, or was moved by more than `HOLD_SECONDS`."""
+        self._witnesses: dict[str, float] = {}
+        self._listens_until, self._latest_possible = -math.inf, 0.0
+        if self.newest and not self.settled:
+            # With the cores off, nobody can have fetched more than one further session.
+            self._listens_until, held = math.inf, self.sessions[self.newest]
+            self._latest_possible = held.generation.start_of(held.session + 2)
 
     def record(self, now: float) -> SessionsRecord:
         return SessionsRecord(
@@ -52,6 +66,35 @@ class Rotation:
         floor, end = generation.opens_at(held.session), generation.start_of(held.session + 1)
         return min(max(now + self._offset, floor), end)
 
+    def testimony(self, generation: Generation | None, now: float) -> tuple[float, bool]:
+        """The time that we tell others under this newest generation, and whether it is settled."""
+        time, newest, position = self.time(now), self.newest, self.position
+        if generation and self._may_be_ahead(generation, time):
+            return generation.announced_at, False
+        if newest and position and position.generation == newest.generation:
+            time = max(time, self.sessions[newest].generation.start_of(position.session))
+        return min(time, MAX_TIME), self.settled and not self.stopped(now)
+
+    def _may_be_ahead(self, generation: Generation, time: float) -> bool:
+        """A generation that we lack after its start may have been dated beyond a broken link."""
+        lacks_it = self.newest is not None and self.newest.generation < generation.number
+        return lacks_it and time > generation.starts_at
+
+    def settle(self, now: float) -> None:
+        if not self.settled and self.newest:
+            self.moved_at, lead = now, self.sessions[self.newest].generation.schedule.lead
+            self._listens_until = min(self._listens_until, now + lead)
+        self.settled = True
+
+    def hear_witness(self, name: str, time: float, now: float) -> None:
+        """For a core: another router says that it is at least `time`."""
+        if now < self._listens_until:
+            self._witnesses[name] = min(time, self._latest_possible)
+            latest = sorted(self._witnesses.items(), key=lambda each: each[1])[-2:]
+            self._witnesses = dict(latest)
+            if len(latest) == 2 and (lead := latest[0][1] - self.time(now)) > HOLD_SECONDS:
+                self._shift(lead, now)
+
     def seconds_left(self, now: float) -> float:
         if self.newest is None:
             return 0.0
@@ -65,6 +108,10 @@ class Rotation:
         time = self.time(now)
         if self.stopped(now):
             self.settled = False
+        if self._may_be_ahead(held.generation, time):
+            self.settled, time = False, 0.0
+        if self.newest and self.newest.generation < held.generation.number:
+            self._witnesses.clear()
         self.sessions[Slot(held.generation.number, held.session)] = held
         self._offset = max(time, held.generation.opens_at(held.session)) - now
 
@@ -97,6 +144,8 @@ class Rotation:
         self._corrected_at = now
 
     def _shift(self, seconds: float, now: float) -> None:
+        if abs(seconds) > HOLD_SECONDS:
+            self.moved_at = now
         if seconds:
             self._offset = self.time(now) + seconds - now
             # A clock that was left below its lower bound would stand still.

@@ -3,6 +3,7 @@
 Its host hands it bytes and `now`, calls `tick` by `wake_at`, and acts on `take_events`.
 """
 
+import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -10,13 +11,14 @@ from msgspec import structs
 
 from ..crypto.identity import Identity, Root, Subject
 from . import envelope
+from .acquaintances import Acquaintances
 from .answering import Responder
 from .ceremony import Fault, Participant
 from .cutover import Orders
 from .errors import Reason, Refused
 from .events import Adopted, Dropped, Event, Relayed
-from .fetching import Fetcher
-from .fields import as_text
+from .fetching import Fetcher, check_seconds
+from .fields import MAX_TIME, as_text
 from .gossip import Gossip
 from .keyring import BOOTSTRAP, Key, KeyRing
 from .limits import Buckets
@@ -24,6 +26,7 @@ from .links import Links
 from .manifest import Manifest, Peer, SignedManifest
 from .messages import (
     CAPABILITIES,
+    MAX_TWINS,
     Answer,
     Ask,
     Command,
@@ -75,14 +78,15 @@ class Router:
         self._emit = self._events.append
         self._buckets = Buckets()
         self._records = Records(store)
-        self._gossip = Gossip(identity, self._records, neighbours, self._emit, now)
+        self._acquaintances, instance = Acquaintances(), secrets.token_bytes(8)
+        self._gossip = Gossip(identity, instance, self._records, neighbours, self._emit, now)
         self._orders = Orders(identity.name, root, boot_id, self._records, self._gossip)
         self._relay = Relay(self._emit)
         self._shares = Shares(self._records, root.network)
         self._participant = Participant(identity, root, self._shares)
         self._rotation = Rotation(self._records.load(SessionsRecord), boot_id, now)
         self._fetcher = Fetcher(
-            identity, root.network, self._rotation, self._gossip.contacts, self._emit
+            identity, instance, root.network, self._rotation, self._gossip.contacts, self._emit
         )
         self._responder = Responder(self._me, self._rotation, self._shares, self._emit)
         self._checkpointed: object = None
@@ -139,6 +143,7 @@ class Router:
             self._store_manifest(self.manifest)
         saved = self._records.save(self._rotation.record(now)) and self._manifest_stored
         saved &= self._orders.store()
+        self._shares.retry_disk()
         self._checkpointed = self._progress()
         self._checkpoint_at = now + (CHECKPOINT_SECONDS if saved else STORE_RETRY_SECONDS)
 
@@ -168,6 +173,9 @@ class Router:
                 return None
             request = envelope.digest(payload)
             if isinstance(message, Ask):
+                if origin == sender.name:  # so it is no recording, as far as our broker knows
+                    self._acquaintances.note_instance(sender.name, message.instance, now)
+                self._hear_time(sender, message, now)
                 return self._answer(message, request, now)
             if not envelope.is_operator(self._root, sender):
                 raise Refused(Reason.NOT_OPERATOR)
@@ -187,7 +195,10 @@ class Router:
             if answer.manifest and answer.manifest_version > self.version:
                 self._offer(answer.manifest, now)
                 return
-            if not carried and answer.request != self._gossip.greeting_id:
+            self._hear_time(sender, answer, now)
+            if answer.request == self._gossip.greeting_id:
+                self._gossip.note_version(sender.name, answer.manifest_version)
+            elif not carried:
                 self._fetcher.receive(sender, answer, now)
             if answer.manifest_version < self.version:
                 self._gossip.spread(only=sender.name)
@@ -207,6 +218,8 @@ class Router:
             sender, body = self._admit(caller, payload, now)
             ask: Ask = envelope.decode(body, Request | Plea)  # type: ignore[arg-type]
             request = envelope.digest(payload)
+            if ask.manifest_version > self.version:
+                self._gossip.greet_soon(now)  # It cannot send us its manifest unless we ask.
             if sender == self._me or not (self.manifest or self._orders.verdict_on(ask.attempt)):
                 return
             if (
@@ -224,25 +237,31 @@ class Router:
     def status(self, now: float) -> Status:
         current = self.ring(now).current
         problems = [*self._records.problems.values(), *self.host_problems.values()]
+        complaints, pause = self._fetcher.complaints, 0.0
+        if self.manifest:
+            pause = check_seconds(self.manifest.body)
+        twins = [self.identity.name] * self.thrown_off + self._acquaintances.twins(now, pause)
         return Status(
             manifest_version=self.version,
-            time=self._rotation.time(now),
+            time=min(self._rotation.time(now), MAX_TIME),
             settled=self._rotation.settled,
             position=self._rotation.position,
             fingerprint=current.fingerprint if current else None,
             newest=self._rotation.newest,
-            seconds_left=self._rotation.seconds_left(now),
+            seconds_left=min(self._rotation.seconds_left(now), MAX_TIME),
             quorum=self._fetcher.quorum,
             latency=self._fetcher.latency,
             has_share=self._shares.active is not None,
             stale_shares=self._shares.stale,
-            bad_cores=tuple(sorted(self._fetcher.bad_cores)),
+            bad_cores=tuple(sorted(complaints.wrong)),
             problems=tuple(as_text(each) for each in problems[:16]),
             cores_reachable=self._fetcher.cores_reachable,
             version=self._release,
             capabilities=CAPABILITIES,
             links=self._links_state,
-            twins=(self.identity.name,) * self.thrown_off,
+            missing_cores=tuple(sorted(complaints.missing)),
+            twins=tuple(twins[:MAX_TWINS]),
+            unheard_cores=tuple(sorted(complaints.unheard)),
         )
 
     def _progress(self) -> object:
@@ -252,9 +271,15 @@ class Router:
         if not self._buckets.allow(origin, now):
             raise Refused(Reason.RATE)
         sender, body = envelope.authenticate(self._root, payload)
-        if self.manifest and self.manifest.revokes(sender.name, sender.public_key):
-            raise Refused(Reason.REVOKED)
+        if not envelope.is_operator(self._root, sender):
+            self._acquaintances.note_certificate(sender.name, envelope.unwrap(payload).certificate)
+            if self.manifest and self.manifest.revokes(sender.name, sender.public_key):
+                raise Refused(Reason.REVOKED)
         return sender, body
+
+    def _hear_time(self, sender: Subject, message: Ask | Answer, now: float) -> None:
+        if message.manifest_version == self.version and sender != self._me and self.role == "core":
+            self._rotation.hear_witness(sender.name, message.time, now)
 
     def _answer(self, ask: Ask, request: bytes, now: float) -> bytes:
         answer = self._responder.answer(ask, request, self.manifest, now)
@@ -267,7 +292,9 @@ class Router:
             links = self._links() if command.with_links else None
             manifest = self.manifest.payload if self.manifest and command.with_manifest else b""
             cutover = self._cutover() if command.with_cutover else None
-            return Report(request, self.status(now), links, manifest, cutover)
+            certificates = self._acquaintances.certificates(command.about)
+            self._fetcher.review_complaints(now)
+            return Report(request, self.status(now), links, manifest, cutover, certificates)
         if isinstance(command, Trial):
             self._orders.take_trial(command, now)
             return Report(request, self.status(now))
@@ -279,8 +306,8 @@ class Router:
             return self._participant.handle(command, request, base)
         except Refused as error:
             self._emit(Dropped(error.reason))
-            culprit = error.culprit if isinstance(error, Fault) else None
-            return Refusal(request, error.reason, as_text(str(error)), culprit)
+            blame = (error.culprit, error.evidence) if isinstance(error, Fault) else (None, b"")
+            return Refusal(request, error.reason, as_text(str(error)), *blame)
 
     def _offer(self, payload: bytes, now: float) -> None:
         if self.manifest and payload == self.manifest.payload:
@@ -300,7 +327,7 @@ class Router:
         self._shares.select(signed.body)
         self._store_manifest(signed)
         self._checkpoint_at = now
-        self._gossip.follow(signed)
+        self._gossip.follow(signed, now)
         self._fetcher.follow(signed.body, now)
         self._emit(Adopted(signed.body.version, self.role))
 

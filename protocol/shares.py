@@ -73,6 +73,11 @@ class Shares:
             self._partials[slot] = bls.sign(self.active.value, message)
         return self._partials[slot]
 
+    def retry_disk(self) -> None:
+        """After a write that failed: the fault is reported until one succeeds."""
+        if self._records.in_doubt(SharesRecord) and not self._in_doubt:
+            self._replace(self._held)
+
     def _replace(self, shares: tuple[HeldShare, ...]) -> bool:
         if saved := self._records.save(SharesRecord(shares=shares)):
             self._held = shares

@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 
 import msgspec
 
-from .fields import G1, MAX_TIME, Bytes32, Commitments, Count, Time
+from .fields import G1, MAX_CLOCK, Bytes32, Clock, Commitments, Count
 from .keyring import Position
 from .manifest import Generation, Peer
 from .stages import Stage, Terms
@@ -100,7 +100,7 @@ class SharesRecord(Stored, frozen=True):
 class SessionsRecord(Stored, frozen=True):
     sessions: tuple[HeldSession, ...] = ()
     position: Position | None = None
-    time: Time = 0.0
+    time: Clock = 0.0
     settled: bool = False
     boot_id: str = ""
     uptime: float = 0.0
@@ -108,7 +108,7 @@ class SessionsRecord(Stored, frozen=True):
     @property
     def sound(self) -> bool:
         ends = (each.generation.start_of(each.session + 1) for each in self.sessions)
-        return all(0 <= end <= MAX_TIME for end in ends)
+        return all(0 <= end <= MAX_CLOCK for end in ends)
 
 
 class NeighboursRecord(Stored, frozen=True):

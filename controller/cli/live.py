@@ -12,7 +12,7 @@ from ..mesh.calls import with_caller
 from ..mesh.inventory import marked_map
 from ..mesh.office import Office
 from ..mesh.status import take_status
-from ..mesh.stock import learn
+from ..mesh.stock import look_around
 from .options import FILE, json_option, timeout_option
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def _live_map(directory: Path, timeout: float) -> dict[str, Any]:
     office = Office(directory, dry_run=True)
-    found = with_caller(office, learn, timeout)
+    found = with_caller(office, look_around, timeout)
     warn(found.warnings)
     if not found.reports:
         raise OperationError(f"none of the {len(found.silent)} enrolled routers answered")

@@ -12,10 +12,10 @@ from ...crypto.identity import NAME_RULE, is_router_name
 from ...protocol.manifest import check_size
 from ..display import describe_change, print_json, warn
 from ..mesh.calls import with_caller
-from ..mesh.changes import Wish, propose
+from ..mesh.changes import Change, Wish
 from ..mesh.cutover import link_reports
-from ..mesh.deployment import carry_out
 from ..mesh.office import Office
+from ..mesh.operation import check_outcome, operate
 from ..mesh.stock import lagging, take_stock
 from ..mesh.stragglers import cut_by_first_key
 from ..mesh.survey import Survey
@@ -158,23 +158,35 @@ def change_mesh(
             _check_first_key(office, survey, timeout, leave_out=leave_out)
         if dry_run and lagging(survey):
             warn(["a real run first pushes the newest manifest, and may then need to do less"])
-        change = propose(office, survey, replace(wish, anyway=anyway))
-        grace = office.default_grace if grace is None else grace
-        warn(change.plan.warnings if change.plan else ())
-        click.echo(describe_change(change, grace), err=as_json)
-        outcome = (asdict(change.plan) if change.plan else {}) | {
-            "cores": change.cores,
-            "threshold": change.threshold,
-            "ceremony": change.ceremony,
-            "revoked": change.revoke,
-            "changed": change.needed and not dry_run,
-        }
-        if dry_run:
-            print_json(outcome) if as_json else click.echo("A dry run: nothing was changed.")
-            return
-        if change.needed and not yes:
-            confirm()
-        confirmed = with_caller(office, lambda caller: carry_out(caller, change, grace), timeout)
+        seconds = office.default_grace if grace is None else grace
+
+        def approve(change: Change) -> bool:
+            warn(change.plan.warnings if change.plan else ())
+            click.echo(describe_change(change, seconds), err=as_json)
+            if change.needed and not (yes or dry_run):
+                confirm()
+            return not dry_run
+
+        done = operate(
+            office,
+            survey,
+            replace(wish, anyway=anyway),
+            grace=seconds,
+            call=lambda work: with_caller(office, work, timeout),
+            approve=approve,
+            warn=lambda text: warn([text]),
+        )
+    change, confirmed = done.change, done.confirmed
+    outcome = (asdict(change.plan) if change.plan else {}) | {
+        "cores": change.cores,
+        "threshold": change.threshold,
+        "ceremony": change.ceremony,
+        "revoked": change.revoke,
+        "changed": change.needed and not dry_run,
+    }
+    if confirmed is None:
+        print_json(outcome) if as_json else click.echo("A dry run: nothing was changed.")
+        return
     assert office.manifest is not None
     manifest = office.manifest.body
     missing = sorted({peer.name for peer in office.peers} - set(confirmed))
@@ -195,6 +207,4 @@ def change_mesh(
         for name, report in sorted(confirmed.items())
         if report.status.stale_shares
     )
-    needed = len(manifest.cores) if change.ceremony else manifest.threshold
-    if (ready := len(confirmed.keys() & manifest.core_names)) < needed:
-        raise OperationError(f"only {ready} cores have confirmed: see `meshkey status`")
+    check_outcome(office, wish, done)

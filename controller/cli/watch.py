@@ -11,6 +11,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, start_http_serv
 from ...agent.errors import OperationError
 from ..display import warn
 from ..mesh.calls import Caller, with_caller
+from ..mesh.ceremonies import CeremonyStopped
 from ..mesh.office import Office
 from ..mesh.stock import catch_up, introduce, learn
 from ..mesh.survey import Survey
@@ -22,13 +23,13 @@ _LONG = Seconds(0, 366 * 86400)
 _CHANGES = ("dead_core", "lost_share", "unfinished", "gain")
 _SAYINGS = {
     "steady": "All is steady.",
-    "waiting": "A core is silent, or a better placement is in sight. Waiting to see if that lasts.",
+    "waiting": "A core is silent or failing, or a better placement is in sight. Waiting to see.",
     "no_service": "There is no service yet: run `meshkey apply`.",
     "no_quorum": "No quorum answers. Nothing is changed without one: see `meshkey status`.",
     "forked": "Routers hold manifests from two controllers: see `meshkey status`.",
-    "dead_core": "A core stays dead.",
+    "dead_core": "A core stays dead, or does not sign.",
     "lost_share": "A core has lost its share.",
-    "unfinished": "An earlier command did not finish.",
+    "unfinished": "An earlier command has left something to do.",
     "gain": "Another placement is better, and has stayed so.",
 }
 
@@ -141,6 +142,8 @@ def watch(
             try:
                 outcome = one_round(outcome)
             except (click.ClickException, OSError) as error:
+                if isinstance(error, CeremonyStopped) and not error.blame.accuser:
+                    watcher.note_failure(error.blame.culprit, time.monotonic())
                 outcome = "failed"
                 warn([str(error)])
             metrics.rounds.labels(outcome).inc()

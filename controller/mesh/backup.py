@@ -92,7 +92,8 @@ def restore(files: dict[str, bytes], folder: Path, *, dry_run: bool) -> bool:
             Office(folder)  # a damaged one is reported
             return False
     state = msgspec.json.decode(files[STATE_FILE], type=State)
-    files = files | {STATE_FILE: msgspec.json.encode(msgspec.structs.replace(state, restored=True))}
+    state = msgspec.structs.replace(state, restored=True, knew_key_is_whole=False)
+    files = files | {STATE_FILE: msgspec.json.encode(state)}
     for name in _FILES:
         if name in files and not dry_run:
             write_private(folder / name, files[name])

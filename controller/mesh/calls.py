@@ -3,14 +3,15 @@
 import asyncio
 import contextlib
 import secrets
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Container, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 from ...protocol import envelope, mqtt
 from ...protocol.errors import Refused
-from ...protocol.manifest import Peer, SignedManifest
-from ...protocol.messages import Inquiry, Outcome, Report
+from ...protocol.exchange import Round
+from ...protocol.manifest import Manifest, Peer, SignedManifest
+from ...protocol.messages import Answer, Ask, Inquiry, Outcome, Report, Secret
 from .office import Office
 
 TIMEOUT_SECONDS = 5.0
@@ -22,7 +23,7 @@ T = TypeVar("T")
 @dataclass
 class _Call:
     waiting: set[str]
-    replies: dict[str, tuple[Outcome, bytes]] = field(default_factory=dict)
+    replies: dict[str, tuple[Outcome | Answer, bytes]] = field(default_factory=dict)
     done: asyncio.Event = field(default_factory=asyncio.Event)
 
 
@@ -35,7 +36,7 @@ class Caller:
 
     async def call(
         self, peers: Sequence[Peer], message: envelope.Message, *, first: bytes | None = None
-    ) -> dict[str, tuple[Outcome, bytes]]:
+    ) -> dict[str, tuple[Outcome | Answer, bytes]]:
         """The replies that came in time, read and as signed. `first` goes ahead of each try."""
         payload = envelope.sign(self.operator, message)
         call = self._calls[envelope.digest(payload)] = _Call({peer.name for peer in peers})
@@ -57,6 +58,22 @@ class Caller:
         inquiry = Inquiry(secrets.token_bytes(16), with_manifest=push is None)
         replies = await self.call(peers, inquiry, first=push.payload if push else None)
         return {name: each for name, (each, _) in replies.items() if isinstance(each, Report)}
+
+    async def ask(
+        self, peers: Sequence[Peer], kind: type[Ask], manifest: Manifest
+    ) -> dict[str, tuple[Secret, ...]]:
+        """Ask as a router does, for partials or sessions. What comes back is not checked yet."""
+        names = [peer.name for peer in peers]
+        round_ = Round(self.operator, kind, manifest, None, names, 0.0, instance=b"operator")
+        found = {}
+        for name, (answer, _) in (await self.call(peers, round_.ask)).items():
+            with contextlib.suppress(Refused):
+                if isinstance(answer, Answer):
+                    found[name] = round_.accept(name, answer, 0.0)
+        return found
+
+    def peers(self, names: Container[str]) -> list[Peer]:
+        return [peer for peer in self.office.peers if peer.name in names]
 
     def manifests(self, reports: dict[str, Report]) -> list[SignedManifest]:
         """Ours first, then every other that a router holds."""
@@ -80,7 +97,7 @@ class Caller:
     def _hear(self, _: str, payload: bytes) -> None:
         try:
             sender, body = envelope.authenticate(self.office.root, payload)
-            reply: Outcome = envelope.decode(body, Outcome)  # type: ignore[arg-type]
+            reply: Outcome | Answer = envelope.decode(body, Outcome | Answer)  # type: ignore[arg-type]
         except Refused:
             return
         call = self._calls.get(reply.request)

@@ -1,12 +1,17 @@
 """From what the operator wants and what the survey found, to the change that it takes."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
 from ...agent.errors import InputError, OperationError
-from ...protocol.manifest import Manifest
-from .inventory import marked_map
-from .office import Office
+from ...protocol.fields import CROWDED
+from ...protocol.manifest import Core, Manifest
+from ..names import name_some
+from .choosing import Brief, by_the_map, without_the_map
+from .dating import is_misdated
+from .office import NO_KEY, Office
+from .revocations import advise_on_room, next_revocations, unable_to_shorten
 from .stock import is_forked
 from .survey import Survey
 
@@ -31,7 +36,11 @@ class Wish:
     anyway: bool = False
     """Sign from a restored folder, though most routers are silent."""
     dead: tuple[str, ...] | None = None
-    """From `watch`: change nothing without a quorum, or if another core is silent."""
+    """From `watch`: change nothing without a quorum, or if another core is silent or failing."""
+    avoid: tuple[str, ...] = ()
+    """Routers that have stopped a ceremony or keep no share. They neither deal nor are cores."""
+    keys: Mapping[str, bytes] = field(default_factory=dict)
+    """Of routers to revoke that this folder never enrolled, as the other routers know them."""
 
 
 @dataclass(frozen=True)
@@ -40,17 +49,27 @@ class Change:
     cores: tuple[str, ...]
     threshold: int
     plan: "Plan | None" = None
-    """None where the cores stay and nothing was solved."""
+    """None where nothing was solved."""
     ceremony: Literal["reshare", "fresh"] | None = None
     why_fresh: str = ""
+    dealers: tuple[str, ...] = ()
+    """Those that could reshare, the best first."""
     revoke: tuple[str, ...] = ()
     """Routers that no manifest revokes yet."""
+    keys: Mapping[str, bytes] = field(default_factory=dict)
     obstacle: str = ""
     """Why a revocation comes without the new cores or the fresh key that it calls for."""
+    repairs: tuple[str, ...] = ()
+    """What else the next manifest puts right, in sentences."""
 
     @property
     def needed(self) -> bool:
-        return bool(self.ceremony or self.revoke)
+        return bool(self.ceremony or self.revoke or self.repairs)
+
+    @property
+    def starts_generation(self) -> bool:
+        misdated = self.survey.manifest is not None and is_misdated(self.survey.manifest.body)
+        return bool(self.revoke or self.ceremony == "fresh" or misdated)
 
     @property
     def unheard_quorum(self) -> list[str]:
@@ -62,31 +81,35 @@ class Change:
 
 
 def propose(office: Office, survey: Survey, wish: Wish) -> Change:
-    signed = survey.manifest
-    asked = {*wish.revoke, *office.state.revoked}
-    revoke = tuple(sorted(name for name in asked if not (signed and signed.revokes(name))))
-    if office.state.restored and not wish.anyway and 2 * len(survey.reports) <= len(office.peers):
+    signed, state = survey.manifest, office.state
+    if state.restored and not wish.anyway and 2 * len(survey.reports) <= len(office.peers):
         raise OperationError(
             f"this folder comes from a backup, and only {len(survey.reports)} of "
             f"{len(office.peers)} routers answered: more than half must, so that it learns the "
             "newest manifest before it signs. If the others are gone for good, add --anyway"
         )
+    revoke = _revocable(office, survey, wish)
     if signed is None:
+        if state.manifest:
+            raise OperationError(
+                "the manifest in this folder cannot be read, and no router that has the last "
+                "one answered. Bring one back, and try again"
+            )
         if wish.refresh or wish.rekey:
             raise OperationError("this mesh has no service yet: run `meshkey apply`")
-        change = _place(office, survey, wish, revoke)
+        change = _place(office, Change(survey, (), 0, revoke=revoke), wish)
         return replace(change, ceremony="fresh", why_fresh="it is the first")
     old = signed.body
-    as_it_is = Change(survey, tuple(old.core_names), old.threshold, revoke=revoke)
+    as_it_is = Change(survey, tuple(old.core_names), old.threshold, revoke=revoke, keys=wish.keys)
+    as_it_is = replace(as_it_is, repairs=_repairs(office, old, as_it_is))
     if wish.dead is not None:
-        silent = set(old.core_names) - set(survey.reports)
-        if not can_sign(as_it_is) or not silent <= set(wish.dead):
+        lost = (set(old.core_names) - set(survey.reports)) | set(survey.signing.failing)
+        if not can_sign(as_it_is) or not lost <= set(wish.dead):
             raise OperationError("more cores have just fallen silent, so nothing is changed")
     if not (wish.revoke and can_sign(as_it_is)):
         return _in_full(office, old, as_it_is, wish)
     # Nothing else that is amiss may hold up a revocation.
-    state = office.state
-    if not wish.size and {*old.core_names, *state.retiring, *state.knew_key}.isdisjoint(asked):
+    if not (wish.size or _why_exposed(office, old, revoke)):
         return as_it_is
     try:
         return _in_full(office, old, as_it_is, wish)
@@ -104,31 +127,66 @@ def can_sign(change: Change) -> bool:
     )
 
 
+def holders(survey: Survey, but: tuple[str, ...] = ()) -> list[str]:
+    """The cores that have proven to sign with a share of the newest manifest."""
+    return sorted(survey.signing.signers.difference(but))
+
+
+def moved_cores(office: Office, manifest: Manifest) -> dict[str, Core]:
+    """The cores that are enrolled at another address than the manifest has, with the new one."""
+    enrolled = {peer.name: office.core(peer.name) for peer in office.peers}
+    return {
+        name: enrolled[name]
+        for name, core in zip(manifest.core_names, manifest.cores, strict=True)
+        if name in enrolled and enrolled[name].subject == core.subject and enrolled[name] != core
+    }
+
+
+def _revocable(office: Office, survey: Survey, wish: Wish) -> tuple[str, ...]:
+    """Earlier revocations that found no room hold up no other change."""
+    signed = survey.manifest
+    for asked in ({*wish.revoke, *office.state.revoked}, set(wish.revoke)):
+        names = tuple(sorted(name for name in asked if not (signed and signed.revokes(name))))
+        new = office.keys_of(names, wish.keys)
+        if not names or next_revocations(office, survey, new).fill <= 1:
+            return names
+    raise OperationError(
+        "nothing was changed, because the manifest has no room for more revocations. "
+        + advise_on_room(office, survey, new).replace("meshkey apply", "meshkey revoke")
+    )
+
+
+def _repairs(office: Office, old: Manifest, change: Change) -> tuple[str, ...]:
+    keyless = [each.name for each in old.revoked if each.public_key == NO_KEY]
+    found = [name for name, key in office.keys_of(keyless, change.keys).items() if key != NO_KEY]
+    moved = sorted(moved_cores(office, old))
+    shorter = old.revocations_fill > CROWDED >= next_revocations(office, change.survey, {}).fill
+    repairs = {
+        f"The manifest gets the new address of {name_some(moved)}.": moved,
+        f"The key of {name_some(found)} is revoked too.": found,
+        "Old revocations are shortened, to make room.": shorter,
+        "The manifest is dated at the end of time, so the clock starts anew.": is_misdated(old),
+    }
+    return tuple(sentence for sentence, applies in repairs.items() if applies)
+
+
 def _in_full(office: Office, old: Manifest, as_it_is: Change, wish: Wish) -> Change:
     survey, revoke = as_it_is.survey, as_it_is.revoke
     if wish.refresh:
         _check_refreshable(old, survey, revoke)
-    change = as_it_is if wish.refresh else _place(office, survey, wish, revoke)
+    change = as_it_is if wish.refresh else _place(office, as_it_is, wish)
+    routers = office.state.routers
+    dealers = [name for name in holders(survey, revoke + wish.avoid) if not routers[name].lied]
+    dealers.sort(key=lambda name: routers[name].no_core)
+    change = replace(change, dealers=tuple(dealers))
     if why := _why_fresh(office, old, change, wish):
         return replace(change, ceremony="fresh", why_fresh=why)
-    same = set(old.cores) == set(map(office.core, change.cores))
+    same = {core.subject for core in old.cores} == {office.core(n).subject for n in change.cores}
     whole = len(holders(survey, revoke)) == len(old.cores)
     stale = office.state.retiring or any(r.status.stale_shares for r in survey.reports.values())
     if same and old.threshold == change.threshold and whole and not stale and not wish.refresh:
         return change
     return replace(change, ceremony="reshare")
-
-
-def holders(survey: Survey, but: tuple[str, ...] = ()) -> list[str]:
-    """The cores that answered, and hold a share under the newest manifest."""
-    assert survey.manifest is not None
-    manifest = survey.manifest.body
-    return [
-        name
-        for name in manifest.core_names
-        if name not in but and (report := survey.reports.get(name)) and report.status.has_share
-        if report.status.manifest_version == manifest.version
-    ]
 
 
 def _check_refreshable(old: Manifest, survey: Survey, revoke: tuple[str, ...]) -> None:
@@ -144,66 +202,56 @@ def _check_refreshable(old: Manifest, survey: Survey, revoke: tuple[str, ...]) -
         )
 
 
+def _why_exposed(office: Office, old: Manifest, revoke: tuple[str, ...]) -> str | None:
+    """A router that is stolen now may have lied when it confirmed erasing a share."""
+    state = office.state
+    if thieves := office.exposed_to | {*old.core_names, *state.retiring, *state.knew_key} & {
+        *revoke
+    }:
+        return f"{min(thieves)} is revoked, and may hold a share"
+    unrecorded = {n for n in revoke if not (state.knew_key_is_whole and n in state.routers)}
+    if doubtful := office.perhaps_exposed_to | unrecorded:
+        return f"{min(doubtful)} is revoked, and no record says that it was never dealt a share"
+    return None
+
+
 def _why_fresh(office: Office, old: Manifest, change: Change, wish: Wish) -> str | None:
     """t old shares give the old key for ever, so each that leaves must be known to be erased."""
-    survey, holding = change.survey, holders(change.survey, change.revoke)
+    survey = change.survey
     if wish.rekey:
         return "you asked for one"
     if is_forked(survey.manifests):
         return "routers hold manifests from two controllers"
-    if len(holding) < old.threshold:
-        return f"only {len(holding)} cores answer with a share, and resharing takes {old.threshold}"
-    leaving = {*old.core_names, *office.state.retiring} - set(change.cores)
-    if thieves := {*leaving, *office.state.knew_key} & {*change.revoke, *office.state.revoked}:
-        return f"{min(thieves)} is revoked, and may hold a share"
-    for name in sorted(leaving):
-        if name not in survey.reports or (name in old.core_names and name not in holding):
+    if len(change.dealers) < old.threshold:
+        count = len(change.dealers)
+        return f"only {count} cores answer with a share, and resharing takes {old.threshold}"
+    if why := _why_exposed(office, old, change.revoke):
+        return why
+    for name in sorted({*old.core_names, *office.state.retiring} - set(change.cores)):
+        if name not in survey.reports or (name in old.core_names and name not in change.dealers):
             return f"{name} cannot confirm that it has erased its share"
     return None
 
 
-def _place(office: Office, survey: Survey, wish: Wish, revoke: tuple[str, ...]) -> Change:
-    from ..placement import evaluate, largest_component, place
-    from ..topology.formats import from_netjson
-
-    graph = from_netjson(marked_map(office, survey))
-    graph.remove_nodes_from([*revoke, *survey.silent])
-    usable = set(largest_component(graph))
-    old = survey.manifest.body if survey.manifest else None
-    n, t = wish.size or ((len(old.cores), old.threshold) if old else DEFAULT_SIZE)
-    allowed = {name for name in usable if not graph.nodes[name].get("no_core")}
-    if wish.revoke and not wish.size and (left := len({p.name for p in office.peers} - {*revoke})):
-        n, t = min(n, left), min(t, left)
-    if len(usable) < n:
-        raise OperationError(
-            f"{n} cores need as many linked routers, but the survey found {len(usable)} "
-            f"({len(office.peers)} enrolled, {len(survey.silent)} silent); --cores asks for fewer"
-        )
-    limits = office.state.limits
-    survive = min(limits.survive, n - t) if wish.revoke else limits.survive
-    if wish.cores:
-        if absent := sorted(set(wish.cores) - usable):
-            raise InputError(f"{absent[0]} cannot be a core: it is unknown, silent or has no link")
-        # With all of them kept, the planner only checks the marks.
-        place(graph, n, t, keep=wish.cores, survive=survive, time_limit=limits.time_limit)
-        plan = evaluate(graph, wish.cores, t, survive=survive)
-        return Change(survey, tuple(plan.cores), t, plan, revoke=revoke)
-    keep = [name for name in old.core_names if name in allowed] if old and not wish.replan else []
-    # Unless told otherwise, move the fewest cores that the marks allow: as a rule, none.
-    tries = range(len(keep) + 1) if wish.max_moves is None else [wish.max_moves]
-    for moves in tries:
-        try:
-            plan = place(
-                graph,
-                n,
-                t,
-                keep=keep,
-                max_moves=moves if keep else None,
-                survive=survive,
-                time_limit=limits.time_limit,
-            )
-            break
-        except InputError:
-            if moves == tries[-1]:
-                raise
-    return Change(survey, tuple(plan.cores), t, plan, revoke=revoke)
+def _place(office: Office, as_it_is: Change, wish: Wish) -> Change:
+    survey, old = as_it_is.survey, as_it_is.survey.manifest
+    unfit = {*wish.avoid, *survey.signing.failing}
+    unfit |= {name for name, router in office.state.routers.items() if router.lied}
+    if old and old.body.shortened:  # It would sign for the routers in those revocations.
+        unfit |= set(unable_to_shorten(office, survey)) & set(survey.reports)
+    n, t = wish.size or ((len(as_it_is.cores), as_it_is.threshold) if old else DEFAULT_SIZE)
+    survive = office.state.limits.survive
+    if wish.revoke:
+        left = len({peer.name for peer in office.peers} - {*as_it_is.revoke, *unfit})
+        if left and not wish.size:
+            n, t = min(n, left), min(t, left)
+        survive = min(survive, n - t)
+    brief = Brief(n, t, survive, as_it_is.revoke, unfit, wish.cores, wish.replan, wish.max_moves)
+    try:
+        choice = by_the_map(office, survey, brief)
+    except Exception as error:  # Not even a fault in the planner may keep a thief in the mesh.
+        # Marks are broken only if the revocation could not come into force otherwise.
+        if not wish.revoke or (isinstance(error, InputError) and can_sign(as_it_is)):
+            raise
+        choice = without_the_map(office, survey, brief)
+    return replace(as_it_is, cores=choice.cores, threshold=t, plan=choice.plan)

@@ -49,7 +49,7 @@ def enrol(office: Office, name: str, host: str, port: int, out: Path, request: P
 def check_name(office: Office, name: str) -> None:
     if not identity.is_router_name(name):
         raise InputError(f"{name!r} cannot name a router: use {identity.NAME_RULE}")
-    if name in office.state.revoked:
+    if name in office.state.revoked or (office.manifest and office.manifest.revokes(name)):
         raise InputError(f"{name} is revoked for good; give the router another name and key")
 
 
@@ -65,7 +65,8 @@ def check_host(host: str) -> None:
 def entry_for(office: Office, subject: identity.Subject, host: str, port: int) -> Enrolled:
     """Its line of the inventory, if it may have one. Nothing is stored."""
     check_host(host)
-    if subject.public_key in office.state.revoked.values():
+    barred = office.manifest and office.manifest.revokes(subject.name, subject.public_key)
+    if barred or subject.public_key in office.state.revoked.values():
         raise InputError("this key is revoked; delete the router's key and make a new request")
     for other, known in office.state.routers.items():
         if other == subject.name and known.public_key != subject.public_key:

@@ -22,6 +22,8 @@ def mark(office: Office, names: tuple[str, ...], **changes: bool | str) -> None:
     site = str(changes.get("site", ""))
     if not site.isprintable() or len(site) > MAX_SITE_LENGTH:
         raise InputError(f"a site's name is up to {MAX_SITE_LENGTH} printable characters")
+    if changes.get("no_core") is False:
+        changes["lied"] = ""
     routers = office.state.routers
     office.update(routers=routers | {name: replace(routers[name], **changes) for name in names})
 

@@ -3,21 +3,22 @@
 import contextlib
 import ssl
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
 import msgspec
 
 from ...agent.config import BOOTSTRAP_FILE, ROOT_FILE
-from ...agent.errors import InputError
+from ...agent.errors import InputError, OperationError
 from ...agent.files import read_bytes, write_private
 from ...agent.state import locked
 from ...crypto import identity
 from ...crypto.errors import Invalid
+from ...protocol import envelope
 from ...protocol.errors import Refused
 from ...protocol.fields import Bytes32, Count, Host, Name, Port, Time
-from ...protocol.manifest import Core, Peer, Schedule, SignedManifest, newest_of
+from ...protocol.manifest import Core, Manifest, Peer, Schedule, SignedManifest, newest_of
 from ...protocol.mqtt_socket import tls_context
 from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
 
@@ -26,7 +27,7 @@ STATE_FILE = "controller.json"
 MAX_STATE_BYTES = 64 << 20
 MAX_DEFAULT_GRACE_SECONDS = 30.0
 # For a router that is revoked by name alone, since this folder never saw its key.
-_NO_KEY = bytes(32)
+NO_KEY = bytes(32)
 
 
 class Enrolled(msgspec.Struct, frozen=True):
@@ -38,6 +39,8 @@ class Enrolled(msgspec.Struct, frozen=True):
     site: str = ""
     entry: bool = False
     """The controller reaches it without crossing a radio link of the mesh."""
+    lied: str = ""
+    """The lie that the controller has caught it at in a ceremony. It is made a core no more."""
 
 
 class MeshDefaults(msgspec.Struct, frozen=True):
@@ -66,13 +69,15 @@ class State(Stored, frozen=True):
     revoked: dict[Name, Bytes32] = msgspec.field(default_factory=dict)
     """With their public keys. A name is here before it is in a manifest."""
     knew_key: tuple[Name, ...] = ()
-    """Routers that have held the present service key whole, as the core of a (1,1) service."""
+    """Routers that were ever dealt a piece of the present service key, erased since or not."""
     limits: Limits = Limits()
     restored: bool = False
     """From a backup, and not yet brought up to date by the routers."""
     mesh: MeshDefaults | None = None
     verdict: bytes = b""
     """Of the last cutover that was confirmed. It is here before any router has it."""
+    knew_key_is_whole: bool = False
+    """False if this folder may have missed a ceremony, or the first release has written to it."""
 
 
 class Office:
@@ -89,12 +94,22 @@ class Office:
             self.authority = identity.Authority(key, self.root)
             data = read_bytes(path := folder / STATE_FILE, MAX_STATE_BYTES)
             self.state = decode_stored(data, State)
-            stored = self.state.manifest
-            self.manifest = SignedManifest.read(self.root, stored) if stored else None
+            self.manifest = self._stored_manifest()
         except NewerFormat as error:
             raise InputError(f"{path} has format {error.found}: upgrade meshkey") from None
         except (Invalid, Refused, Damaged) as error:
             raise InputError(f"{path} is damaged: {error}") from None
+
+    def _stored_manifest(self) -> SignedManifest | None:
+        """The first release could sign one that nobody can read. The routers have the last."""
+        if not (stored := self.state.manifest):
+            return None
+        try:
+            return SignedManifest.read(self.root, stored)
+        except Refused:
+            if not envelope.is_operator(self.root, envelope.authenticate(self.root, stored)[0]):
+                raise
+            return None
 
     @classmethod
     def create(cls, folder: Path, schedule: Schedule, bootstrap_key: bytes) -> Self:
@@ -127,6 +142,13 @@ class Office:
         return {*cores, *self.state.retiring, *self.state.knew_key} & set(self.state.revoked)
 
     @property
+    def perhaps_exposed_to(self) -> set[str]:
+        """Revoked routers of which no record says that they were never dealt a piece."""
+        if self.state.knew_key_is_whole or self.manifest is None:
+            return set()
+        return self.unrevoked | _revoked_in_doubt(self.manifest.body)
+
+    @property
     def unrevoked(self) -> set[str]:
         """Routers that we have set out to revoke, and that the manifest does not name yet."""
         return {n for n in self.state.revoked if not (self.manifest and self.manifest.revokes(n))}
@@ -150,6 +172,10 @@ class Office:
         if state != self.state and not self.dry_run:
             # `meshkey watch` runs as the folder's user, and must read what root has changed.
             data = msgspec.json.format(msgspec.json.encode(state))
+            try:
+                decode_stored(data, State)
+            except Damaged as error:
+                raise OperationError(f"not stored, as it could not be read back: {error}") from None
             write_private(self.folder / STATE_FILE, data, for_folder_owner=True)
         self.state = state
 
@@ -159,16 +185,25 @@ class Office:
         if not self.dry_run:
             (self.folder / BOOTSTRAP_FILE).unlink(missing_ok=True)
 
-    def revoke(self, names: Iterable[str]) -> None:
-        routers = self.state.routers
-        keys = {name: routers[name].public_key if name in routers else _NO_KEY for name in names}
-        self.update(revoked=keys | self.state.revoked)
+    def revoke(self, names: Iterable[str], found: Mapping[str, bytes] = {}) -> None:
+        """`found` has the keys of routers that this folder never enrolled."""
+        self.update(revoked=self.state.revoked | self.keys_of([*names, *found], found))
+
+    def keys_of(self, names: Iterable[str], found: Mapping[str, bytes] = {}) -> dict[str, bytes]:
+        """The public keys to bar, with `NO_KEY` for one that is not known."""
+        known = {name: each.public_key for name, each in self.state.routers.items()}
+        known |= {name: key for name, key in self.state.revoked.items() if key != NO_KEY}
+        return {name: known.get(name) or found.get(name, NO_KEY) for name in names}
 
     def learn(self, manifests: Sequence[SignedManifest]) -> None:
         """Take in what we signed elsewhere, or after the backup that this folder comes from."""
         known = self.manifest.body.version if self.manifest else 0
         revoked = {each.name: each.public_key for m in manifests for each in m.body.revoked}
-        self.update(revoked=revoked | self.state.revoked)
+        for signed in (each for each in manifests if each.body.shortened):
+            keys = self.keys_of(self.state.routers)
+            revoked |= {name: key for name, key in keys.items() if signed.revokes(name, key)}
+        ours = {name: key for name, key in self.state.revoked.items() if key != NO_KEY}
+        self.update(revoked=self.state.revoked | revoked | ours)
         newest = newest_of(manifests)
         if newest is None or newest.body.version <= known:
             return
@@ -181,11 +216,15 @@ class Office:
             )
         # We did not see the cores change, so any router may have been one and kept its share.
         others = routers.keys() - self.state.revoked.keys() - set(newest.body.core_names)
-        central = newest.body.core_names if newest.body.threshold == 1 else []
-        knew_key = {*self.state.knew_key, *central}
-        self.adopt(
-            newest,
-            routers=routers,
-            retiring=tuple(sorted(others)),
-            knew_key=tuple(sorted(knew_key)),
-        )
+        self.adopt(newest, routers=routers, retiring=tuple(sorted(others)), knew_key_is_whole=False)
+
+
+def _revoked_in_doubt(manifest: Manifest) -> set[str]:
+    """Those revoked since the service key was made, unless the signer has cleared them."""
+    if manifest.clean_from:
+        return set()
+    key = manifest.generation.service_key
+    made = max(
+        (each.number + 1 for each in manifest.generations if each.service_key != key), default=0
+    )
+    return {each.name for each in manifest.revoked if each.generation > made}

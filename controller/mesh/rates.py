@@ -25,17 +25,19 @@ class Resolution:
     neighbours: dict[str, list[str]] = field(default_factory=dict)
     unknown_peers: dict[str, list[str]] = field(default_factory=dict)
     """A name or MAC address that is no enrolled router's -> the routers that have a link to it."""
+    contested: list[str] = field(default_factory=list)
+    """MAC addresses that several routers claim. Each gets the links, so none loses any."""
     warnings: list[str] = field(default_factory=list)
 
 
 def resolve(reports: Mapping[str, Links], silent: Mapping[str, Collection[str]]) -> Resolution:
     """`silent` has the other enrolled routers, with the MAC addresses that they last reported."""
     found = Resolution()
-    claims = _claims(reports, silent)
+    claims, former = _by_mac({name: each.macs for name, each in reports.items()}), _by_mac(silent)
+    found.contested = sorted(mac for mac, names in claims.items() if len(names) > 1)
     found.warnings += [
-        f"{mac} is claimed by {' and '.join(names)}, so links to it are left out"
-        for mac, names in claims.items()
-        if len(names) > 1
+        f"{mac} is claimed by {' and '.join(claims[mac])}, so each is given the links to it"
+        for mac in found.contested
     ]
     heard = {
         (name, _own_mac(report, link), link.peer): link
@@ -47,17 +49,21 @@ def resolve(reports: Mapping[str, Links], silent: Mapping[str, Collection[str]])
     for source, report in sorted(reports.items()):
         found.warnings += [f"{source}: {problem}" for problem in report.problems]
         for link in report.links:
-            target, *rivals = claims.get(link.peer, [link.peer])
-            if rivals or target == source:
-                continue
-            if target not in near:
-                unknown[link.peer].add(source)
-                continue
-            near[source].add(target)
-            near[target].add(source)
-            if target in reports:
+            # A card may have moved since a router fell silent, but that is one router's word.
+            owners = [*claims.get(link.peer, ()), *former.get(link.peer, ())] or [link.peer]
+            if link.member is not None and link.member in near:
+                owners = [link.member]
+            for target in sorted(set(owners) - {source}):
+                if target not in near:
+                    unknown[link.peer].add(source)
+                    continue
+                near[source].add(target)
+                near[target].add(source)
                 back = heard.get((target, link.peer, _own_mac(report, link) or ""))
-                _weigh(found, (source, target), link, back or Link(source, None))
+                if target in reports and link.mute:
+                    found.warnings.append(f"{source} to {target}: left out, as it passes no data")
+                elif target in reports and not (back and back.mute):
+                    _weigh(found, (source, target), link, back or Link(source, None))
     for peer, names in sorted(unknown.items()):
         found.unknown_peers[peer] = sorted(names)
         found.warnings.append(
@@ -67,19 +73,12 @@ def resolve(reports: Mapping[str, Links], silent: Mapping[str, Collection[str]])
     return found
 
 
-def _claims(
-    reports: Mapping[str, Links], silent: Mapping[str, Collection[str]]
-) -> dict[str, list[str]]:
-    """Who has each MAC address. A card may have moved since a router fell silent."""
-
-    def by_mac(routers: Mapping[str, Collection[str]]) -> dict[str, list[str]]:
-        claims = defaultdict(list)
-        for name in sorted(routers):
-            for mac in sorted(set(routers[name])):
-                claims[mac].append(name)
-        return dict(claims)
-
-    return by_mac(silent) | by_mac({name: report.macs for name, report in reports.items()})
+def _by_mac(routers: Mapping[str, Collection[str]]) -> dict[str, list[str]]:
+    claims = defaultdict(list)
+    for name in sorted(routers):
+        for mac in sorted(set(routers[name])):
+            claims[mac].append(name)
+    return dict(claims)
 
 
 def _own_mac(report: Links, link: Link) -> str | None:

@@ -2,21 +2,31 @@
 
 import asyncio
 from collections.abc import Sequence
+from dataclasses import replace
 
-from ...protocol.manifest import SignedManifest, newest_of
+from ...protocol.manifest import Peer, SignedManifest, newest_of
 from ...protocol.messages import MAX_NEIGHBOURS, Introduction, Report
 from .calls import Caller
+from .examination import examine
 from .survey import Survey, take_survey
 
 
-async def learn(caller: Caller) -> Survey:
+async def look_around(caller: Caller, peers: list[Peer] | None = None) -> Survey:
     """A survey that takes in the cores and revocations which a restored folder never heard of."""
     office = caller.office
     while True:
-        asked, survey = office.peers, await take_survey(caller)
+        asked, survey = office.peers, await take_survey(caller, peers)
         office.learn(survey.manifests)
         if office.peers == asked:
             return survey
+
+
+async def learn(caller: Caller) -> Survey:
+    """`look_around`, and find out which cores of the newest manifest can sign."""
+    survey = await look_around(caller)
+    if survey.manifest is None:
+        return survey
+    return replace(survey, signing=await examine(caller, survey.manifest, survey.reports))
 
 
 async def take_stock(caller: Caller) -> Survey:
@@ -50,8 +60,7 @@ async def push(caller: Caller, names: list[str]) -> dict[str, Report]:
     """Returns the reports of the routers that now hold our manifest."""
     manifest: SignedManifest | None = caller.office.manifest
     assert manifest is not None
-    peers = [peer for peer in caller.office.peers if peer.name in names]
-    reports = await caller.inquire(peers, push=manifest)
+    reports = await caller.inquire(caller.peers({*names}), push=manifest)
     version = manifest.body.version
     return {name: each for name, each in reports.items() if each.status.manifest_version == version}
 

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
@@ -11,11 +11,12 @@ import msgspec
 from ...agent.files import write_private
 from ...protocol.fields import Name
 from ...protocol.links import Links, Mac
-from ...protocol.manifest import SignedManifest, newest_of
+from ...protocol.manifest import Peer, SignedManifest, newest_of
 from ...protocol.messages import Inquiry, Report
 from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
 from ..topology.graph import MS_AT_ONE_MBPS
 from .calls import Caller
+from .examination import Signing
 from .office import Office
 from .rates import Estimate, resolve
 
@@ -34,6 +35,10 @@ class Survey:
     """For every enrolled router, those that it has a link with, the fastest first."""
     unknown_peers: dict[str, list[str]]
     """A name or MAC address -> the routers that have a link to it."""
+    contested: list[str]
+    """MAC addresses that several routers claim."""
+    signing: Signing = field(default_factory=Signing)
+    """Empty until the cores have been examined."""
 
     @property
     def rates(self) -> dict[tuple[str, str], float]:
@@ -72,9 +77,10 @@ class Survey:
         }
 
 
-async def take_survey(caller: Caller) -> Survey:
+async def take_survey(caller: Caller, peers: list[Peer] | None = None) -> Survey:
+    """Of all routers, or of `peers` with the rest taken as silent."""
     office = caller.office
-    reports = await _gather(caller)
+    reports = await _gather(caller, peers or office.peers)
     silent = {p.name: caller.why_silent(p) for p in office.peers if p.name not in reports}
     links = {name: report.links or Links() for name, report in reports.items()}
     macs = remember_macs(office, {name: each.macs for name, each in links.items()})
@@ -82,13 +88,19 @@ async def take_survey(caller: Caller) -> Survey:
     warnings = [f"{name} is silent: {why}" for name, why in silent.items()] + found.warnings
     manifests = caller.manifests(reports)
     return Survey(
-        reports, silent, found.estimates, warnings, manifests, found.neighbours, found.unknown_peers
+        reports,
+        silent,
+        found.estimates,
+        warnings,
+        manifests,
+        found.neighbours,
+        found.unknown_peers,
+        found.contested,
     )
 
 
-async def _gather(caller: Caller) -> dict[str, Report]:
+async def _gather(caller: Caller, peers: list[Peer]) -> dict[str, Report]:
     """Links and a manifest may each fill a message, so they are asked for apart."""
-    peers = caller.office.peers
     reports, replies = await asyncio.gather(
         caller.inquire(peers), caller.call(peers, Inquiry(secrets.token_bytes(16), with_links=True))
     )

@@ -4,15 +4,20 @@ A watcher that hears no quorum may itself be on the wrong side of a partition, w
 would split the mesh. That decision is left to a person.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
+
+import networkx as nx
 
 from ..placement import evaluate, largest_component, place
 from ..topology.formats import from_netjson
-from .changes import Wish, holders
+from .changes import Wish, holders, moved_cores
 from .inventory import marked_map
 from .office import Office
 from .stock import is_forked
 from .survey import Survey
+
+STRIKE_SECONDS = 86400.0
 
 
 @dataclass(frozen=True)
@@ -36,30 +41,49 @@ class Watcher:
         self._policy = policy
         self._silent_since: dict[str, float] = {}
         self._rival: tuple[tuple[str, ...], float] | None = None
+        self._strikes: dict[str, list[float]] = defaultdict(list)
+        self._lost_under: dict[str, int] = {}
+
+    def note_failure(self, name: str, now: float) -> None:
+        """A ceremony has stopped because of this router."""
+        self._strikes[name].append(now)
 
     def judge(self, office: Office, survey: Survey, now: float) -> Verdict:
         rival, self._rival = self._rival, None
         if survey.manifest is None:
             return Verdict("no_service")
-        manifest = survey.manifest.body
+        manifest, failing = survey.manifest.body, survey.signing.failing
         spare = len(holders(survey)) - manifest.threshold
         if spare < 0 or is_forked(survey.manifests):
             self._silent_since = {}
             return Verdict("no_quorum" if spare < 0 else "forked", None, spare)
         # A revoked core is not asked, and is not waited for.
-        gone = tuple(name for name in manifest.core_names if name not in survey.reports)
-        silent = [name for name in gone if name in survey.silent]
+        gone = tuple(n for n in manifest.core_names if n not in survey.reports or n in failing)
+        silent = [name for name in gone if name not in office.state.revoked]
         self._silent_since = {name: self._silent_since.get(name, now) for name in silent}
         if silent:
             # A change replaces every silent core, so each must have had its time to return.
             dead = now - max(self._silent_since.values()) >= self._policy.dead_seconds
-            wish = Wish(dead=gone) if dead else None
+            wish = Wish(dead=gone, avoid=self._unfit(now)) if dead else None
             return Verdict("dead_core" if dead else "waiting", wish, spare)
-        if not gone and len(holders(survey)) < len(manifest.cores):
-            return Verdict("lost_share", Wish(refresh=True, dead=()), spare)
-        if office.state.retiring or office.unrevoked or office.exposed_to:
-            return Verdict("unfinished", Wish(dead=gone), spare)
+        if not gone and (shareless := set(manifest.core_names).difference(holders(survey))):
+            for name in shareless:
+                if self._lost_under.get(name) != manifest.version:  # It was given one since.
+                    self._lost_under[name] = manifest.version
+                    self.note_failure(name, now)
+            unfit = self._unfit(now)
+            wish = Wish(refresh={*manifest.core_names}.isdisjoint(unfit), dead=(), avoid=unfit)
+            return Verdict("lost_share", wish, spare)
+        revoked = office.unrevoked or office.exposed_to or office.perhaps_exposed_to
+        if office.state.retiring or revoked or moved_cores(office, manifest):
+            return Verdict("unfinished", Wish(dead=gone, avoid=self._unfit(now)), spare)
         return self._weigh(office, survey, rival, now, spare)
+
+    def _unfit(self, now: float) -> tuple[str, ...]:
+        """One lost share or stopped ceremony is bad luck. A second soon after is a fault."""
+        for times in self._strikes.values():
+            times[:] = [each for each in times[-2:] if now - each < STRIKE_SECONDS]
+        return tuple(sorted(name for name, times in self._strikes.items() if len(times) > 1))
 
     def _weigh(
         self,
@@ -72,9 +96,12 @@ class Watcher:
         """One and the same placement must win every round. Noise has a new winner each time."""
         assert survey.manifest is not None
         today, t = survey.manifest.body.core_names, survey.manifest.body.threshold
-        limits, graph = office.state.limits, from_netjson(marked_map(office, survey))
+        limits, graph = office.state.limits, _witnessed(from_netjson(marked_map(office, survey)))
+        liars = [name for name, router in office.state.routers.items() if router.lied]
+        for name in graph.nodes & {*self._unfit(now), *liars}:
+            graph.nodes[name]["no_core"] = True
         linked = set(largest_component(graph))
-        if not linked.issuperset(today):
+        if survey.contested or not linked.issuperset(today):
             return Verdict("steady", None, spare)
 
         def worst(cores: tuple[str, ...] | list[str]) -> float:
@@ -105,3 +132,14 @@ class Watcher:
             return Verdict("gain", Wish(size=(len(today), t), cores=rival[0], dead=()), spare, gain)
         self._rival = rival
         return Verdict("waiting", None, spare, gain)
+
+
+def _witnessed(graph: nx.DiGraph) -> nx.DiGraph:
+    """Only the links that both ends report, so that no router can invent a reason to move cores.
+
+    A mesh whose links are mostly declared at one end is taken as it is.
+    """
+    both = graph.copy()
+    both.remove_edges_from([(a, b) for a, b in graph.edges if not graph.has_edge(b, a)])
+    mostly = 2 * sum(1 for _, degree in both.degree if degree) > len(largest_component(graph))
+    return both if mostly else graph

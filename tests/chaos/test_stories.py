@@ -1,6 +1,7 @@
 import pytest
 
-from meshkey.protocol import answering, fetching, manifest, rotation, shares
+from meshkey.controller.mesh import ceremonies, changes, choosing, examination, findings, rates
+from meshkey.protocol import answering, coordination, fetching, manifest, rotation, shares
 from support.chaos import run_seed
 from support.checks import Violation
 
@@ -37,6 +38,37 @@ def tell_nobody_of_a_manifest(patch):
     patch("meshkey.protocol.gossip.Gossip.spread", lambda *_, **__: None)
 
 
+def record_no_pieces(patch):
+    patch(ceremonies, "_note_members", lambda *_: None)
+
+
+def believe_every_complaint(patch):
+    honest = examination.Signing
+    patch(examination, "Signing", lambda s, failing, u, claims: honest(s, failing | claims, u))
+
+
+def believe_every_accuser(patch):
+    def judge(ceremony, member, offer, deals, refusal):
+        if refusal.culprit:
+            raise coordination.Blame(refusal.culprit, coordination.Ground.LIE, "", as_dealer=False)
+
+    patch(coordination, "_judge_piece", judge)
+
+
+def drop_cores_that_the_map_lacks(patch):
+    patch(choosing, "_link_up", lambda *_: [])
+    honest = rates._by_mac
+    patch(rates, "_by_mac", lambda macs: {k: v for k, v in honest(macs).items() if not v[1:]})
+
+
+def keep_the_revoked_cores_key(patch):
+    patch(changes, "_why_exposed", lambda *_: None)
+
+
+def overlook_the_grace(patch):
+    patch(findings, "_grace_left", lambda *_: None)
+
+
 @pytest.mark.parametrize(
     ("sabotage", "complaint"),
     [
@@ -45,6 +77,12 @@ def tell_nobody_of_a_manifest(patch):
         (take_any_handover, "two keys for"),
         (forget_sessions_at_boot, "went back to"),
         (tell_nobody_of_a_manifest, "no convergence"),
+        (record_no_pieces, "can compute the service key"),
+        (believe_every_complaint, "an honest core was moved"),
+        (believe_every_accuser, "blamed"),
+        (drop_cores_that_the_map_lacks, "an honest core was moved"),
+        (keep_the_revoked_cores_key, "not Healthy after the liar's revocation"),
+        (overlook_the_grace, "falsely Healthy"),
     ],
 )
 def test_each_check_catches_broken_code(monkeypatch, sabotage, complaint):

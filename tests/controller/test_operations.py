@@ -13,7 +13,9 @@ from meshkey.controller.mesh import inventory
 from meshkey.controller.mesh.changes import Wish, propose
 from meshkey.controller.mesh.office import Office
 from meshkey.controller.mesh.stock import learn
+from meshkey.protocol.messages import Offer
 from support.checks import Checks
+from support.lying import be_honest, misreport
 from support.world import GRACE, Killed, World, keyed_world
 
 
@@ -117,7 +119,7 @@ def test_refresh_repairs_a_damaged_share_and_status_says_so(world):
     world.boot("a")
     status = world.status()
     assert (status["health"], status["spare_cores"]) == ("degraded", 1)
-    assert "Cores with no share: a. Run `meshkey refresh`." in status["advice"]
+    assert status["advice"][0].startswith("Cores with no share: a. Run `meshkey refresh`.")
     world.operate(Wish(refresh=True))
     assert world.manifest.commitments[0] == before.commitments[0]
     assert world.manifest.commitments[1] != before.commitments[1]
@@ -267,8 +269,8 @@ def test_a_router_cannot_feign_a_fork(world):
     assert not world.operate(Wish()).needed
 
 
-def spoil_a_disk(world):
-    world.machines["b"].store.full = True
+def mute_in_ceremonies(world):
+    misreport(world, "b", Offer, lambda _: None)
     with pytest.raises(OperationError, match="mark b --no-core"):
         world.operate(Wish(refresh=True))
 
@@ -277,7 +279,7 @@ def mark_too_few(world):
     inventory.mark(world.office, tuple("abc"), tamper_resistant=True)
 
 
-@pytest.mark.parametrize("obstacle", [spoil_a_disk, mark_too_few])
+@pytest.mark.parametrize("obstacle", [mute_in_ceremonies, mark_too_few])
 def test_nothing_holds_up_a_revocation_while_there_is_a_quorum(world, obstacle):
     obstacle(world)
     world.operate(Wish(revoke=("h",)))
@@ -286,7 +288,7 @@ def test_nothing_holds_up_a_revocation_while_there_is_a_quorum(world, obstacle):
     world.run(GRACE + 2)
     assert world.the_key(but="ah").position.generation == 3
     assert "perhaps holding a share: a." in world.status()["advice"][0]
-    world.machines["b"].store.full = False
+    be_honest(world, "b")
     inventory.mark(world.office, tuple("bcd"), tamper_resistant=True)
     assert world.operate(Wish()).ceremony == "fresh"
     world.run(GRACE + 2)

@@ -70,10 +70,21 @@ def test_unknown_peers_are_listed_once_with_who_sees_them():
     assert found.warnings[0] == f"{C} is no known router, but a peer of a, b"
 
 
-def test_an_address_that_two_claim_is_given_to_neither():
+def test_an_address_that_two_claim_is_given_to_both():
     found = resolve({"a": report(A, B, 6), "b": Links((B,)), "c": Links((B,))}, {})
-    assert found.warnings == [f"{B} is claimed by b and c, so links to it are left out"]
-    assert (found.estimates, found.neighbours["a"]) == ({}, [])
+    assert found.warnings == [f"{B} is claimed by b and c, so each is given the links to it"]
+    assert (list(found.estimates), found.contested) == ([("a", "b"), ("a", "c")], [B])
+
+
+def test_a_proof_of_an_address_beats_a_claim_to_it():
+    found = resolve({"a": report(A, B, 6, member="b"), "b": Links((B,)), "c": Links((B,))}, {})
+    assert list(found.estimates) == [("a", "b")]
+
+
+def test_a_link_that_passes_no_data_is_left_out_both_ways():
+    found = resolve({"a": report(A, B, 54, mute=True), "b": report(B, A, 54)}, {})
+    assert (found.estimates, found.neighbours) == ({}, {"a": ["b"], "b": ["a"]})
+    assert found.warnings == ["a to b: left out, as it passes no data"]
 
 
 def test_a_card_that_moved_belongs_to_the_router_that_reports_it():
@@ -107,3 +118,28 @@ def test_any_reports_resolve_alike_in_any_order(seed):
     for (a, b), estimate in found.estimates.items():
         assert a != b and {a, b} <= reports.keys() and estimate.rate_mbps > 0
         assert b in found.neighbours[a] and a in found.neighbours[b]
+
+
+@pytest.mark.parametrize("seed", range(50))
+def test_no_report_changes_a_link_between_two_others(seed):
+    rng, macs = random.Random(seed), dict(zip("abc", (A, B, C), strict=True))
+    honest = {
+        name: Links(
+            (mac,), tuple(Link(each, rng.choice([6, 54]), 0) for each in rng.sample([A, B, C], 2))
+        )
+        for name, mac in macs.items()
+    }
+    lies = (
+        Link(
+            rng.choice([A, B, C, "a"]),
+            1e7,
+            rng.randrange(3),
+            1,
+            member=rng.choice([None, *"abc"]),
+            mute=rng.random() < 0.5,
+        )
+        for _ in range(6)
+    )
+    found = resolve(honest | {"liar": Links(tuple(rng.sample([A, B, C], 3)), tuple(lies))}, {})
+    others = {ends: each for ends, each in found.estimates.items() if "liar" not in ends}
+    assert others == resolve(honest, {}).estimates

@@ -21,7 +21,7 @@ def share_out(n, t, old=None, old_shares=()):
     public = {i: deal[0] for i, deal in deals.items()}
     commitments = dealing.assemble_commitments(b"test", public, t, old)
     pieces = [{i: deal[1][member] for i, deal in deals.items()} for member in range(n)]
-    return commitments, [dealing.assemble_share(public, p, reshare=bool(old)) for p in pieces]
+    return commitments, [dealing.assemble_share(p, reshare=bool(old)) for p in pieces]
 
 
 def signature(shares):
@@ -45,12 +45,11 @@ def test_resharing_keeps_the_service_key(n, t):
     assert signature(shares[-t:]) == signature(old_shares[:3])
 
 
-def test_a_wrong_piece_names_its_dealer():
-    deals = {i: dealing.deal(b"test", i, 2, 3, None) for i in (1, 2, 3)}
-    pieces = {i: deal[1][0] for i, deal in deals.items()} | {2: Share(1, 7)}
-    with pytest.raises(BadDeal) as caught:
-        dealing.assemble_share({i: deal[0] for i, deal in deals.items()}, pieces, reshare=False)
-    assert caught.value.dealer == 2
+def test_a_piece_matches_only_its_own_commitments():
+    (public, pieces), (other, _) = (dealing.deal(b"test", i, 2, 3, None) for i in (1, 2))
+    assert all(dealing.matches(each, public.commitments) for each in pieces)
+    assert not dealing.matches(pieces[0], other.commitments)
+    assert not dealing.matches(Share(1, 7), public.commitments)
 
 
 def test_a_dealer_must_reshare_its_own_share():

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from meshkey.crypto import dealing
 from meshkey.crypto.shamir import Share
 from meshkey.protocol import envelope
-from meshkey.protocol.ceremony import Fault
+from meshkey.protocol.coordination import Blame
 from meshkey.protocol.messages import Deal, Outcome
 from meshkey.protocol.stored import NewerFormat
 from support.virtual import VirtualMesh, keyed_mesh
@@ -46,7 +46,7 @@ def test_a_bad_deal_names_its_dealer_and_the_old_service_runs_on(spoil):
         return payload
 
     mesh.in_transit = forge
-    with pytest.raises(Fault) as caught:
+    with pytest.raises(Blame) as caught:
         mesh.ceremony("cdefg", 3, dealers="abc")
     assert caught.value.culprit == "b"
     mesh.run_until(120)
@@ -61,7 +61,7 @@ def test_a_well_sealed_wrong_piece_names_its_dealer(monkeypatch):
         return public, [*pieces[:2], Share(3, 7)] if dealer == 2 else pieces
 
     monkeypatch.setattr(dealing, "deal", deal)
-    with pytest.raises(Fault, match="does not match") as caught:
+    with pytest.raises(Blame, match="does not match") as caught:
         VirtualMesh().ceremony("abc", 2)
     assert caught.value.culprit == "b"
 
@@ -69,7 +69,7 @@ def test_a_well_sealed_wrong_piece_names_its_dealer(monkeypatch):
 def test_a_share_is_confirmed_only_once_stored():
     mesh = VirtualMesh()
     mesh.stores["c"].full = True
-    with pytest.raises(Fault, match="No space") as caught:
+    with pytest.raises(Blame, match="No space") as caught:
         mesh.ceremony("abc", 2)
     assert caught.value.culprit == "c"
 

@@ -9,29 +9,36 @@ from functools import cache
 from pathlib import Path
 from unittest import mock
 
-from msgspec.structs import replace
-
 from meshkey.agent.errors import InputError, OperationError
+from meshkey.controller.mesh.ceremonies import CeremonyStopped
 from meshkey.controller.mesh.changes import Wish
+from meshkey.controller.mesh.stock import learn
+from meshkey.controller.mesh.watching import Policy, Watcher
 from meshkey.crypto import bls
-from meshkey.protocol import envelope
-from meshkey.protocol.messages import Answer, Outcome
 from support.checks import Checks, Violation, require
-from support.world import Killed, World
+from support.lying import Liar
+from support.thief import keeping_discarded_keys
+from support.world import GRACE, Killed, World
 
-STEPS = 12
+STEPS, LIARS_STEPS = 12, 2
+# The findings of `status` that hold something against the routers that they name.
+BLAME = {"failing_cores", "liars", "unheard_cores", "twins", "silent_cores", "no_share"}
 SIZES = [(1, 1), (3, 2), (4, 3), (5, 3)]
 
 
 class Story:
     def __init__(self, folder, seed):
-        self.world = World(folder, seed)
+        self.world = World(folder, seed, radios=True)
         self.rng, self.checks, self.log = self.world.rng, Checks(self.world), []
         self._calm, self._liar = {}, None
 
     def tell(self):
+        self.world.operate(Wish(self.rng.choice(SIZES)))
+        self._live_through_faults()
+        self._live_with_a_liar()
+
+    def _live_through_faults(self):
         world, checks = self.world, self.checks
-        world.operate(Wish(self.rng.choice(SIZES)))
         faults = [self.crash, self.blackout, self.partition, self.bad_air, self.full_disk]
         faults += [self.damage, self.liar, self.crash]
         for _ in range(STEPS):
@@ -40,6 +47,8 @@ class Story:
             self.log[-1] += f" {step()}"
             world.run(self.rng.choice([0.1, 2, 10, 30]))
             checks.manifest_is_kept()
+            if self.rng.random() < 0.3:
+                checks.status_is_true(self._liar)
         world.run(100)  # every fault has ended by then
         if self._shares_suffice():
             checks.converges()
@@ -49,6 +58,37 @@ class Story:
         checks.manifest_is_kept()
         status = world.status()
         require(status["spare_cores"] >= 0, f"no quorum after apply: {status['advice']}")
+
+    def _live_with_a_liar(self):
+        """All else works. Whatever the operator does, only the liar suffers; then it is revoked."""
+        world, rng = self.world, self.rng
+        while self._liar is None or self._liar in world.office.state.revoked:
+            self._liar = self._someone()
+        liar, watcher = self._liar, Watcher(Policy(dead_seconds=0, gain=1, gain_seconds=0))
+        honest = set(world.manifest.core_names) - {liar}
+        for _ in range(LIARS_STEPS):
+            world.machines[liar].rewrite = lies = self._new_lies()
+            world.run(rng.choice([0, 25]))
+            wish = rng.choice([Wish(), Wish(refresh=True), Wish(rekey=True), None])
+            self.log.append(f"{world.now:6.1f} {liar} lies {lies}; {wish or 'watch'}")
+            try:
+                if wish := wish or watcher.judge(world.office, world.control(learn), 0).wish:
+                    world.operate(wish)
+            except CeremonyStopped as stopped:
+                blame = stopped.blame
+                require(liar in (blame.culprit, blame.accuser), f"blamed {blame.culprit}: {blame}")
+            except (OperationError, InputError):
+                pass
+            for each in self.checks.status_is_true(liar)["findings"]:
+                require(each["code"] not in BLAME or each["routers"] == [liar], f"blamed: {each}")
+            require(honest <= set(world.manifest.core_names), "an honest core was moved")
+        self.log.append(f"{world.now:6.1f} revoke {liar}")
+        world.operate(Wish(revoke=(liar,)))
+        self.checks.revoked_learn_nothing()
+        require(honest <= set(world.manifest.core_names), "an honest core was moved")
+        world.run(GRACE + 2)
+        advice = self.checks.status_is_true()["advice"]
+        require(not advice, f"not Healthy after the liar's revocation: {advice}")
 
     def _shares_suffice(self):
         """Else only the operator can help, with a fresh key. Either manifest may be in force."""
@@ -108,36 +148,23 @@ class Story:
         return name, record
 
     def liar(self):
-        """It tells a wrong time, and hands out wrong partials and signatures."""
-        name, time = self._someone(), self.rng.choice([0.0, 1e9])
-        machine, wrong = self.world.machines[name], bls.sign(7, b"something else")
-        self._liar = self._liar or name
-        if self._liar != name or not machine.router:
-            return None
+        """One and the same router, for a while."""
+        self._liar = self._liar or self._someone()
+        self._for_a_while(self.world.machines[self._liar], rewrite=(lies := self._new_lies()))
+        return self._liar, lies
 
-        def lie(reply):
-            message = envelope.read(self.world.root, reply, Outcome | Answer)[1]
-            if isinstance(message, Answer):
-                return envelope.sign(machine.identity, replace(message, time=time, settled=True))
-            return reply
-
-        self._for_a_while(machine, rewrite=lie)
-        self._for_a_while(machine.router._shares, partial=lambda slot: wrong)
-        forged = machine.router._responder._signatures
-        self._for_a_while(
-            machine.router._responder,
-            _signatures=lambda m: [replace(each, value=wrong) for each in forged(m)],
-        )
-        return name
+    def _new_lies(self):
+        return Liar(self.world, self._liar, self.rng)
 
     def operation(self):
         rng, world = self.rng, self.world
         wishes = [Wish(), Wish(rng.choice(SIZES)), Wish(replan=True), Wish(refresh=True)]
         wishes += [Wish(rekey=True), Wish(rng.choice(SIZES), max_moves=1)]
         if len(world.office.state.revoked) < 2:
-            wishes += [Wish(revoke=(self._someone(),))] * 2
+            dealt_to = sorted(self.checks.thief.members())
+            wishes += [Wish(revoke=(name,)) for name in (self._someone(), rng.choice(dealt_to))]
         wish, fate = rng.choice(wishes), rng.choice(["none", "none", "controller", "router"])
-        steps = iter(range(rng.randint(0, 50), -1000, -1))
+        steps = iter(range(rng.randint(0, 90), -1000, -1))
 
         def at_step(_):
             if next(steps) == 0 and fate != "none":
@@ -148,6 +175,8 @@ class Story:
         world.at_step, outcome = at_step, "failed"
         with contextlib.suppress(Killed, OperationError, InputError):
             outcome = world.operate(wish).ceremony
+            if wish.revoke:
+                self.checks.revoked_learn_nothing()
         world.at_step = lambda _: None
         # Manifests are public, so a thief has them all.
         signed = world.office.manifest
@@ -159,7 +188,11 @@ class Story:
 def run_seed(seed):
     # Every router checks the same signatures, which takes a quarter of the time if not remembered.
     remembered = {name: cache(getattr(bls, name)) for name in ("verify", "public_key", "sign")}
-    with tempfile.TemporaryDirectory() as folder, mock.patch.multiple(bls, **remembered):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.multiple(bls, **remembered),
+        keeping_discarded_keys(),
+    ):
         story = Story(Path(folder), seed)
         try:
             story.tell()

@@ -3,6 +3,7 @@
 import msgspec
 
 from meshkey.protocol.stored import SharesRecord
+from support.thief import Thief
 
 
 class Violation(AssertionError):
@@ -19,6 +20,7 @@ class Checks:
         self._world, self._keys, self.sessions = world, {}, {}
         self.robbed = set()
         """(router, commitments) of each share that a fault destroyed."""
+        self.thief = Thief(world)
         world.observe = self._observe
 
     def _observe(self, name, router, now):
@@ -49,6 +51,48 @@ class Checks:
                 newest = router.status(self._world.clock(revoked.name)).newest
                 learnt = newest is not None and newest.generation >= revoked.generation
                 require(not learnt, f"{revoked.name} is revoked, but holds {newest}")
+
+    def revoked_learn_nothing(self):
+        """For when a command or `status` has said that the revoked are out."""
+        office = self._world.office
+        manifest = office.manifest.body
+        known = self.thief.service_keys(office.state.revoked)
+        require(manifest.commitments[0] not in known, "the revoked can compute the service key")
+        for each in manifest.revoked:
+            later = {s for s in self.thief.slots(each.name) if s.generation >= each.generation}
+            require(not later, f"{each.name} is revoked, but was sent {later}")
+
+    def status_is_true(self, liar=None):
+        """Routers are asked at different moments, so Healthy must be true at one of them."""
+        world, faults = self._world, []
+        world.at_step = lambda _: faults.append(self._fault(liar))
+        status = world.status()
+        world.at_step = lambda _: None
+        if status["health"] == "healthy":
+            require(not all([*faults, fault := self._fault(liar)]), f"falsely Healthy: {fault}")
+            self.revoked_learn_nothing()
+        return status
+
+    def _fault(self, liar):
+        """What the simulation itself knows to be wrong."""
+        world, signed = self._world, self._world.running
+        revoked = {e.name for r in signed.values() if r.manifest for e in r.manifest.body.revoked}
+        honest = sorted(world.machines.keys() - revoked - {liar})
+        if off := [name for name in honest if name not in signed or not signed[name].manifest]:
+            return f"{off} are off, or have no manifest"
+        said = {name: signed[name].status(world.clock(name)) for name in honest}
+        manifest = signed[honest[0]].manifest.body
+        times = [each.time for each in said.values()]
+        if max(times) - min(times) > manifest.generation.schedule.key_seconds:
+            return f"clocks are apart: {times}"
+        if stopped := [name for name, each in said.items() if not each.seconds_left]:
+            return f"keys have stopped on {stopped}"
+        if sum(r._shares.active is not None for r in signed.values()) < manifest.threshold:
+            return "there is no quorum"
+        in_use = {each.position[:2] for each in said.values() if each.position}
+        if thieves := [name for name in revoked if in_use & self.thief.slots(name)]:
+            return f"{thieves} are revoked, and have the key"
+        return None
 
     def converges(self, seconds=400):
         """All come to one key, and then move to a later session together."""

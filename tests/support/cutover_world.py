@@ -15,13 +15,9 @@ from meshkey.protocol.links import Link, Links
 from meshkey.protocol.messages import Backbone, CutoverReport
 from meshkey.protocol.stages import Progress, Stage
 from meshkey.protocol.stored import CutoverRecord, Records
-from support.world import CONTROLLER, World
+from support.world import CONTROLLER, World, mac
 
 REVERT_AFTER = 60
-
-
-def mac(name):
-    return f"02:00:00:00:00:{ord(name):02x}"
 
 
 class CutoverWorld(World):

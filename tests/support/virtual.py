@@ -5,9 +5,9 @@ import os
 from collections import Counter
 
 from meshkey.crypto.identity import Authority
-from meshkey.protocol import ceremony, envelope, events
+from meshkey.protocol import coordination, envelope, events
 from meshkey.protocol.manifest import Core, Generation, Manifest, Peer, Schedule, SignedManifest
-from meshkey.protocol.messages import Agenda, Outcome, Refusal
+from meshkey.protocol.messages import Agenda
 from meshkey.protocol.router import Router
 from meshkey.protocol.stored import MemoryStore
 
@@ -64,7 +64,7 @@ class VirtualMesh:
         old = self.manifest.body if self.manifest else None
         members, version = tuple(map(self.core, cores)), old.version if old else 0
         agenda = Agenda(os.urandom(16), version, members, threshold, tuple(dealers))
-        rounds, replies = ceremony.coordinate(self.root, agenda, old), None
+        rounds, replies = coordination.coordinate(self.root, agenda, old), None
         while True:
             try:
                 peers, message = rounds.send(replies)
@@ -75,9 +75,6 @@ class VirtualMesh:
 
     def _command(self, name, message):
         payload = self.routers[name].serve("@", envelope.sign(self.operator, message), self.now)
-        _, reply = envelope.read(self.root, payload, Outcome)
-        if isinstance(reply, Refusal):
-            raise ceremony.Fault(reply.culprit or name, reply.detail)
         return self.in_transit(name, "@", payload)
 
     def push(self, manifest, to="a"):

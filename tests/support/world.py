@@ -4,11 +4,12 @@ import asyncio
 import heapq
 import itertools
 import random
+from functools import partial
 
 from meshkey.controller.mesh.calls import REPEAT_SECONDS, Caller, _Call
-from meshkey.controller.mesh.changes import Wish, propose
-from meshkey.controller.mesh.deployment import carry_out
+from meshkey.controller.mesh.changes import Wish
 from meshkey.controller.mesh.office import Enrolled, Office
+from meshkey.controller.mesh.operation import check_outcome, operate
 from meshkey.controller.mesh.status import take_status
 from meshkey.controller.mesh.stock import take_stock
 from meshkey.protocol import envelope, events
@@ -22,6 +23,10 @@ GRACE = 10
 CONTROLLER = "@"
 
 
+def mac(name):
+    return f"02:00:00:00:00:{ord(name):02x}"
+
+
 class Killed(BaseException):
     """The controller, as by kill -9."""
 
@@ -32,17 +37,22 @@ class Machine:
     def __init__(self, identity, speed):
         self.identity, self.speed, self.store = identity, speed, Disk()
         self.router, self.booted_at, self.alarm, self.links = None, 0.0, None, Links()
-        self.rewrite = lambda reply: reply
+        self.rewrite = lambda payload, receiver: payload
+        """What it sends in place of a message, or None for nothing."""
 
 
 class World:
-    """Routers a, b, c ... on a ring, each linked to two on either side."""
+    """Routers a, b, c ... on a ring, each linked to two on either side.
 
-    def __init__(self, folder, seed=0, names="abcdefgh", schedule=SCHEDULE):
+    With `radios` they know their peers by MAC address, and otherwise by name, as on cables.
+    """
+
+    def __init__(self, folder, seed=0, names="abcdefgh", schedule=SCHEDULE, radios=False):
         random.seed(seed)  # the routers' jitter
         self.rng, self.folder, self.now = random.Random(seed), folder, 0.0
         self.loss, self.repeats, self.most_delay, self.cut_off = 0.0, 0.0, 0.02, set()
-        self.at_step = lambda label: None
+        self.at_step, self.warnings = lambda label: None, []
+        self.tap = lambda sender, payload: None
         self.observe = lambda name, router, now: None
         self.machines, self._queue, self._order, self._caller = {}, [], itertools.count(), None
         folder.mkdir(parents=True, exist_ok=True)
@@ -52,6 +62,9 @@ class World:
             machine = Machine(office.authority.new_router(name), self.rng.uniform(0.9999, 1.0001))
             near = dict.fromkeys(names[(at + step) % len(names)] for step in (1, 2, -1, -2))
             machine.links = Links(links=tuple(Link(n, self.rng.choice([6, 24, 54])) for n in near))
+            if radios:
+                links = (Link(mac(each.peer), each.rate_mbps, 0) for each in machine.links.links)
+                machine.links = Links((mac(name),), tuple(links))
             self.machines[name] = machine
         keys = {name: each.identity.public_key for name, each in self.machines.items()}
         office.update(routers={name: Enrolled(name, 1, key) for name, key in keys.items()})
@@ -113,19 +126,25 @@ class World:
 
     def operate(self, wish):
         """As the commands do. `at_step` is called before each message and each write."""
-
-        async def work(caller):
-            change = propose(caller.office, await take_stock(caller), wish)
-            await carry_out(caller, change, GRACE)
-            return change
-
-        return self.control(work)
+        office = _MortalOffice(self, dry_run=False)
+        call = partial(self.control, office=office)
+        done = operate(
+            office,
+            call(take_stock),
+            wish,
+            grace=GRACE,
+            call=call,
+            approve=lambda _: True,
+            warn=self.warnings.append,
+        )
+        check_outcome(office, wish, done)
+        return done.change
 
     def status(self):
         return self.control(take_status, dry_run=True)
 
-    def control(self, work, dry_run=False):
-        self._caller = _VirtualCaller(self, _MortalOffice(self, dry_run))
+    def control(self, work, dry_run=False, office=None):
+        self._caller = _VirtualCaller(self, office or _MortalOffice(self, dry_run))
         try:
             return asyncio.run(work(self._caller))
         finally:
@@ -139,10 +158,15 @@ class World:
             delay = self.rng.uniform(0.001, self.most_delay)
             self.later(delay, arrive or self._serve, sender, receiver, payload)
 
+    def _say(self, name, receiver, payload, arrive=None):
+        self.tap(name, payload)
+        if told := self.machines[name].rewrite(payload, receiver):
+            self.send(name, receiver, told, arrive)
+
     def _serve(self, sender, name, payload):
-        if router := (machine := self.machines[name]).router:
+        if router := self.machines[name].router:
             if reply := router.serve(sender, payload, self.clock(name)):
-                self.send(name, sender, machine.rewrite(reply), self._hear)
+                self._say(name, sender, reply, self._hear)
             self._flush(name)
 
     def _hear(self, sender, name, payload):
@@ -162,7 +186,7 @@ class World:
 
     def _act(self, name, event):
         if isinstance(event, events.Send):
-            self.send(name, event.peer.name, event.payload)
+            self._say(name, event.peer.name, event.payload)
 
     def _flush(self, name):
         machine = self.machines[name]
@@ -195,6 +219,7 @@ class _VirtualCaller(Caller):
         world, payload = self._world, envelope.sign(self.operator, message)
         call = self._calls[envelope.digest(payload)] = _Call({peer.name for peer in peers})
         deadline = world.now + self.timeout
+        world.tap(CONTROLLER, payload)
         while call.waiting and world.now < deadline:
             for name in sorted(call.waiting):
                 world.at_step(f"send {'Manifest and ' * bool(first)}{type(message).__name__}")
@@ -215,9 +240,9 @@ class _VirtualCaller(Caller):
         return "no reply"
 
 
-def keyed_world(folder, size=(5, 3), names="abcdefgh", cores=""):
+def keyed_world(folder, size=(5, 3), names="abcdefgh", cores="", **options):
     """Early in the first session."""
-    world = World(folder, names=names)
+    world = World(folder, names=names, **options)
     world.operate(Wish(size, cores=tuple(cores)))
     world.run(GRACE + 2)
     return world

@@ -1,0 +1,126 @@
+"""Which routers are to be the cores. The map is the routers' own word, so it only fills places."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from statistics import median_low
+from typing import TYPE_CHECKING
+
+from ...agent.errors import InputError, OperationError
+from ..names import name_some
+from .inventory import marked_map
+from .office import Office
+from .survey import Survey
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+    from ..placement import Plan
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What the choice must meet."""
+
+    cores: int
+    threshold: int
+    survive: int
+    gone: Collection[str] = ()
+    """Routers that are being revoked."""
+    unfit: Collection[str] = ()
+    """Routers that stay in the mesh, but cannot be trusted to work as cores."""
+    chosen: Sequence[str] = ()
+    """The operator's own placement."""
+    replan: bool = False
+    max_moves: int | None = None
+
+
+@dataclass(frozen=True)
+class Choice:
+    cores: tuple[str, ...]
+    plan: "Plan | None" = None
+
+
+def by_the_map(office: Office, survey: Survey, brief: Brief) -> Choice:
+    from ..placement import evaluate, largest_component, place
+    from ..topology.formats import from_netjson
+
+    graph = from_netjson(marked_map(office, survey))
+    graph.remove_nodes_from([*brief.gone, *survey.silent])
+    for name in set(brief.unfit).intersection(graph).difference(brief.chosen):
+        graph.nodes[name]["no_core"] = True
+    n, t, survive = brief.cores, brief.threshold, brief.survive
+    allowed = {name for name in graph if not graph.nodes[name].get("no_core")}
+    today = survey.manifest.body.core_names if survey.manifest else []
+    unlinked = []
+    if today:
+        too_few = len(allowed.intersection(largest_component(graph))) < n <= len(today)
+        unlinked = _link_up(graph, [*today, *brief.chosen, *sorted(allowed if too_few else ())])
+    usable = set(largest_component(graph))
+    _check_enough(office, survey, brief, usable)
+    limit = office.state.limits.time_limit
+    if brief.chosen:
+        if absent := sorted(set(brief.chosen) - usable):
+            raise InputError(f"{absent[0]} cannot be a core: it is unknown, silent or has no link")
+        # With all of them kept, the planner only checks the marks.
+        place(graph, n, t, keep=brief.chosen, survive=survive, time_limit=limit)
+        plan = evaluate(graph, brief.chosen, t, survive=survive)
+    else:
+        keep = [] if brief.replan else [name for name in today if name in allowed]
+        # Unless told otherwise, move the fewest cores that the marks allow: as a rule, none.
+        tries = range(len(keep) + 1) if brief.max_moves is None else [brief.max_moves]
+        for moves in tries:
+            try:
+                most = moves if keep else None
+                plan = place(
+                    graph, n, t, keep=keep, max_moves=most, survive=survive, time_limit=limit
+                )
+                break
+            except InputError:
+                if moves == tries[-1]:
+                    raise
+    if unlinked:
+        warning = f"the map has no path to {name_some(unlinked)}, so those distances are guesses"
+        plan = replace(plan, warnings=[warning, *plan.warnings])
+    return Choice(tuple(plan.cores), plan)
+
+
+def without_the_map(office: Office, survey: Survey, brief: Brief) -> Choice:
+    """For a revocation that the planner cannot serve. Marks count only as preferences."""
+    today = survey.manifest.body.core_names if survey.manifest else []
+    usable = survey.reports.keys() - {*brief.gone}
+    _check_enough(office, survey, brief, usable)
+
+    def rank(name: str) -> tuple[bool, bool, bool, str]:
+        router = office.state.routers[name]
+        return name not in today, router.no_core, not router.tamper_resistant, name
+
+    return Choice(tuple(sorted(sorted(usable - {*brief.unfit}, key=rank)[: brief.cores])))
+
+
+def _check_enough(office: Office, survey: Survey, brief: Brief, usable: set[str]) -> None:
+    unfit = sorted(usable.intersection(brief.unfit).difference(brief.chosen))
+    if len(usable) - len(unfit) < brief.cores:
+        raise OperationError(
+            f"{brief.cores} cores need as many linked routers, but the survey found {len(usable)} "
+            f"({len(office.peers)} enrolled, {len(survey.silent)} silent)"
+            + f", and {name_some(unfit)} cannot serve" * bool(unfit)
+            + "; --cores asks for fewer"
+        )
+
+
+def _link_up(graph: "nx.DiGraph", wanted: Sequence[str]) -> list[str]:
+    """Join the `wanted` to the largest part. They answer, so they have some link."""
+    import networkx as nx
+
+    from ..placement import largest_component
+
+    main = largest_component(graph)
+    linked, joined = set(main), []
+    usual = median_low([cost for *_, cost in graph.edges(data="cost")] or [1.0])
+    for name in wanted:
+        if name in graph and name not in linked:
+            linked |= nx.node_connected_component(graph.to_undirected(as_view=True), name)
+            anchor = next((each for each in wanted if each in main), main[0])
+            graph.add_edges_from([(name, anchor), (anchor, name)], cost=usual)
+            joined.append(name)
+    return joined

@@ -1,0 +1,92 @@
+"""Which cores can sign. A core's own claim to a share counts for nothing.
+
+The controller asks each core for a partial, as a router would, and checks it. A core could serve
+the controller and nobody else, so what the routers get counts too. One router's complaint is only
+its claim; a complaint is believed when most of the other routers make it.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from statistics import median_low
+
+from ...crypto import bls
+from ...crypto.schedule import session_message
+from ...protocol.manifest import Manifest, SignedManifest
+from ...protocol.messages import Report, Request, Secret, Status
+from .calls import Caller
+
+# A question makes a router try the cores that it complains of again. It gets this long to do so.
+REVIEW_SECONDS, REVIEWS = 1.0, 3
+
+
+@dataclass(frozen=True)
+class Signing:
+    signers: frozenset[str] = frozenset()
+    failing: Mapping[str, str] = field(default_factory=dict)
+    """Cores that claim a share and do not sign, with how that is known."""
+    unheard: frozenset[str] = frozenset()
+    """Signers that most routers get no answer from. The fault may be a link's."""
+    claims: Mapping[str, list[str]] = field(default_factory=dict)
+    """Signers that too few routers complain of, with those routers."""
+
+
+async def examine(caller: Caller, signed: SignedManifest, reports: Mapping[str, Report]) -> Signing:
+    manifest = signed.body
+    said = {
+        n: r.status for n, r in reports.items() if r.status.manifest_version == manifest.version
+    }
+    claimants = {name for name in manifest.core_names if name in said and said[name].has_share}
+    partials = await caller.ask(caller.peers(claimants), Request, manifest)
+    failing = _unproven(caller.office.root.network, manifest, claimants, partials)
+    proven = claimants - failing.keys()
+    for _ in range(REVIEWS):
+        if not (
+            unhappy := {n for n, s in said.items() if proven & {*s.missing_cores, *s.unheard_cores}}
+        ):
+            break
+        await caller.pause(REVIEW_SECONDS)
+        said |= {n: r.status for n, r in (await caller.inquire(caller.peers(unhappy))).items()}
+
+    def accusers(complaints: Callable[[Status], Collection[str]]) -> dict[str, list[str]]:
+        found = defaultdict(list)
+        for name, status in sorted(said.items()):
+            for core in proven.intersection(complaints(status)) - {name}:
+                found[core].append(name)
+        return dict(sorted(found.items()))
+
+    def believed(names: list[str]) -> bool:
+        return len(names) > max(1, (len(reports) - 1) / 2)
+
+    claims = accusers(lambda status: status.bad_cores + status.missing_cores)
+    for core in [core for core, names in claims.items() if believed(names)]:
+        failing[core] = f"{len(claims.pop(core))} routers get wrong partials from it, or none"
+    signers = frozenset(proven - failing.keys())
+    unheard = {
+        core for core, names in accusers(lambda s: s.unheard_cores).items() if believed(names)
+    }
+    return Signing(signers, failing, signers & unheard, claims)
+
+
+def _unproven(
+    network: bytes,
+    manifest: Manifest,
+    claimants: Collection[str],
+    partials: Mapping[str, tuple[Secret, ...]],
+) -> dict[str, str]:
+    failing, sessions = {}, {}
+    for name in sorted(claimants):
+        key = bls.share_key(manifest.commitments, manifest.core_names.index(name) + 1)
+        given = [
+            p for p in partials.get(name, ()) if p.slot.generation == manifest.generation.number
+        ]
+        if not given:
+            failing[name] = "it gave the controller no partial"
+        elif not all(bls.verify(key, session_message(network, *p.slot), p.value) for p in given):
+            failing[name] = "it gave the controller a wrong partial"
+        else:
+            sessions[name] = [each.slot.session for each in given]
+    # On a fast schedule, a session may end between two answers.
+    current = median_low([min(each) for each in sessions.values()] or [0]) - 1
+    late = [name for name, each in sessions.items() if max(each) < current]
+    return failing | dict.fromkeys(late, "it signs only sessions that are over")

@@ -1,0 +1,241 @@
+"""What can be wrong with a mesh, and what to do about each.
+
+Healthy means that keys rotate, that all routers are on one, and that nobody revoked holds it. A
+router's word about itself is taken, since it harms only that router. Its word about another is
+shown as its claim.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from statistics import median_low
+from typing import Literal
+
+from ...protocol.fields import CROWDED
+from ...protocol.manifest import Manifest
+from ...protocol.messages import EVIDENCE, Status
+from ..names import name_some
+from .changes import moved_cores
+from .dating import is_misdated
+from .examination import Signing
+from .office import Office
+from .revocations import advise_on_room, next_revocations, unable_to_shorten
+from .stock import is_forked
+from .survey import Survey, known_macs
+
+Level = Literal["critical", "degraded"]
+
+# In the order that they are shown. `{}` stands for those concerned.
+CRITICAL = {
+    "no_service": "There is no service yet: run `meshkey apply`.",
+    "forked": "Two controllers have signed manifests. Retire one; run `meshkey apply`.",
+    "misdated": "The manifest is dated at the end of time, where keys stop. Run `meshkey apply`.",
+    "no_quorum": "No quorum, so keys have stopped rotating. Bring cores back, or run "
+    "`meshkey rekey`.",
+    "stopped": "Keys have stopped rotating on most routers: {}. Follow the advice on the cores "
+    "below; if there is none, run `meshkeyd check` on one of these.",
+    "unrevoked": "Not yet revoked: {}. Run `meshkey revoke` again.",
+    "exposed": "Revoked, but perhaps holding a share: {}. Run `meshkey apply`.",
+    "astray": "On another key than the rest: {}. Run `meshkeyd check` there.",
+    "too_old": "Too old to read the shortened revocations, and so given no keys: {}. Upgrade them "
+    "with `meshkey adopt`.",
+}
+DEGRADED = {
+    "grace": "Revoked, but still on the mesh's key: {}. Wait for the grace to end, in {detail}.",
+    "perhaps_exposed": "Revoked with no record that they were never dealt a share: {}. Run "
+    "`meshkey apply`, which makes a fresh service key.",
+    "silent_cores": "Silent cores: {}.{detail}",
+    "failing_cores": "Cores that claim a share and do not sign: {}. Replace them: `meshkey apply`.",
+    "liars": "Caught lying in a ceremony, by the controller's own check: {}. Shut them out with "
+    "`meshkey revoke`.",
+    "moved_cores": "The manifest has an old address for: {}. Run `meshkey apply`.",
+    "unheard_cores": "Cores that answer the controller, but not most routers: {}. Mend their "
+    "links, or take them out with `meshkey mark --no-core` and `meshkey apply`.",
+    "no_share": "Cores with no share: {}. Run `meshkey refresh`. If one stays without, take it "
+    "out with `meshkey mark --no-core` and `meshkey apply`.",
+    "accused": "Claims of wrong or missing partials, which the controller's own check does not "
+    "bear out: {}. Run `meshkey refresh`. A router that goes on alone may be at fault itself.",
+    "behind": "Without the newest manifest: {}. Run `meshkey apply`.",
+    "stale_shares": "Perhaps holding a share that is not in use: {}. Run `meshkey apply`.",
+    "unreached": "Reaching no quorum, or out of keys: {}. Run `meshkeyd check` there.",
+    "twins": "One identity runs on two routers: {}. Switch the copy off, and enrol it under a new "
+    "name with a new key. If you made no copy, the key is stolen: `meshkey revoke` it.",
+    "claimed_twins": "Claims that one identity runs on two routers: {}. If you have copied such a "
+    "router, switch the copy off.",
+    "strangers": "Revoked or unknown stations have the key, and are peered: {}. Adopt one that is "
+    "yours. Otherwise run `meshkey rekey`; if it comes back, a router is handing it the key.",
+    "mute_links": "Links that are established but pass no data: {}. Run `meshkeyd check` at both "
+    "ends.",
+    "crowded": "Revocations fill {detail}",
+    "staged": "Staged, with links that are not on the key: {}. Run `meshkey cutover`.",
+    "moving": "In the middle of a cutover: {}. They go back by themselves unless it is confirmed.",
+    "faulty": "With a fault of their own: {}. Their rows say which.",
+    "silent": "Silent routers: {}. If one is gone for good, `meshkey revoke` it.",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    code: str
+    level: Level
+    routers: list[str]
+    """Those concerned. For a claim, the routers that make it."""
+    advice: str
+
+
+def _found(code: str, who: Collection[str] = (), detail: str = "") -> Finding:
+    """`who` may map each router to the words that stand for it."""
+    words = [who[name] if isinstance(who, Mapping) else name for name in sorted(who)]
+    advice = (CRITICAL | DEGRADED)[code].format(name_some(words), detail=detail)
+    return Finding(code, "critical" if code in CRITICAL else "degraded", sorted(who), advice)
+
+
+def find_faults(
+    office: Office, survey: Survey, manifest: Manifest | None, astray: set[str]
+) -> list[Finding]:
+    """`manifest` is the one in force, whose cores the survey has examined."""
+    if office.manifest is None or manifest is None:
+        return [_found("no_service")]
+    said = {name: report.status for name, report in survey.reports.items()}
+    grace = _grace_left(manifest, said)
+    concerned = {
+        **_of_cores(office, manifest, said, survey.signing),
+        **_of_routers(office, manifest, said, survey.signing),
+        **_of_twins(office, said),
+        **_of_links(office, survey, in_grace=grace is not None),
+        "astray": astray,
+        "unrevoked": office.unrevoked | _not_in_force(office, manifest),
+        "exposed": office.exposed_to,
+        "perhaps_exposed": office.perhaps_exposed_to - office.exposed_to - office.unrevoked,
+        "too_old": said.keys() & unable_to_shorten(office, survey) if manifest.shortened else (),
+    }
+    findings = [_found(code, who) for code, who in concerned.items() if who]
+    findings += _of_service(office, survey, manifest, grace)
+    order = [*CRITICAL, *DEGRADED]
+    return sorted(findings, key=lambda each: order.index(each.code))
+
+
+def _not_in_force(office: Office, manifest: Manifest) -> set[str]:
+    """Revoked in a manifest that was signed, but that no router has."""
+    assert office.manifest is not None
+    ours = office.manifest.body
+    return {each.name for each in ours.revoked} - {each.name for each in manifest.revoked}
+
+
+def _grace_left(manifest: Manifest, said: Mapping[str, Status]) -> float | None:
+    """None once every router that follows this manifest has left the revoked routers' keys."""
+    waiting = [
+        each.time
+        for each in said.values()
+        if each.manifest_version == manifest.version
+        and (each.position.generation if each.position else 0) < manifest.shuts_out_from
+    ]
+    return manifest.grace_left(median_low(waiting)) if 2 * len(waiting) >= len(said) > 0 else None
+
+
+def _of_service(
+    office: Office, survey: Survey, manifest: Manifest, grace: float | None
+) -> Iterator[Finding]:
+    signing = survey.signing
+    if is_forked(survey.manifests):
+        yield _found("forked")
+    if is_misdated(manifest):
+        yield _found("misdated")
+    if not (quorum := len(signing.signers) >= manifest.threshold):
+        yield _found("no_quorum")
+    if silent := survey.silent.keys() & manifest.core_names:
+        cure = " Bring them back, or replace them: `meshkey apply`."
+        yield _found("silent_cores", silent, cure * quorum)
+    if grace is not None:
+        latest = max((each.generation for each in manifest.revoked), default=0)
+        names = [each.name for each in manifest.revoked if each.generation == latest]
+        yield _found("grace", names or office.state.revoked.keys(), f"{grace:.0f} s")
+    fill = manifest.revocations_fill
+    if fill > CROWDED >= next_revocations(office, survey, {}, upgraded=True).fill:
+        advice = advise_on_room(office, survey, {})
+        yield _found("crowded", detail=f"{fill:.0%} of their room in the manifest. {advice}")
+
+
+def _of_cores(
+    office: Office, manifest: Manifest, said: Mapping[str, Status], signing: Signing
+) -> dict[str, Collection[str]]:
+    moved, accused = moved_cores(office, manifest).keys(), defaultdict(list)
+    for core, accusers in signing.claims.items():
+        for name in accusers:
+            accused[name].append(core)
+    routers = {peer.name: office.state.routers[peer.name] for peer in office.peers}
+    return {
+        "failing_cores": {name: f"{name} ({why})" for name, why in signing.failing.items()},
+        "liars": {name: f"{name} ({each.lied})" for name, each in routers.items() if each.lied},
+        "moved_cores": set(moved),
+        "unheard_cores": signing.unheard - moved,
+        "no_share": {
+            name
+            for name in said.keys() & manifest.core_names
+            if said[name].manifest_version >= manifest.version
+            and name not in (*signing.signers, *signing.failing)
+        },
+        "accused": {n: f"{n} says so of {' and '.join(cores)}" for n, cores in accused.items()},
+    }
+
+
+def _of_routers(
+    office: Office, manifest: Manifest, said: Mapping[str, Status], signing: Signing
+) -> dict[str, Collection[str]]:
+    assert office.manifest is not None
+    version = office.manifest.body.version
+    spent = {n for n, each in said.items() if each.manifest_version and not each.seconds_left}
+    unreached = spent | {name for name, each in said.items() if each.quorum is False}
+    quorum, stopped = len(signing.signers) >= manifest.threshold, 2 * len(spent) > len(said)
+    return {
+        "stopped": spent if quorum and stopped else (),
+        "unreached": unreached if quorum and not stopped else (),
+        "behind": {name for name, each in said.items() if each.manifest_version < version},
+        "stale_shares": {n for n, each in said.items() if each.stale_shares}
+        | set(office.state.retiring) - office.exposed_to,
+        "staged": {name for name, each in said.items() if each.links == "staged"},
+        "moving": {name for name, each in said.items() if each.links == "moving"},
+        "faulty": {name for name, each in said.items() if each.problems},
+        "silent": {peer.name for peer in office.peers} - said.keys() - {*manifest.core_names},
+    }
+
+
+def _of_twins(office: Office, said: Mapping[str, Status]) -> dict[str, Collection[str]]:
+    named = {name: {*each.twins} - office.state.revoked.keys() for name, each in said.items()}
+    seen_by = defaultdict(set)
+    for name, each in named.items():
+        for twin in each:
+            seen_by[twin].add(name)
+    twins = {twin for twin, names in seen_by.items() if twin in names or len(names) > 1}
+    claims = {name: sorted(each - twins) for name, each in named.items()}
+    return {
+        "twins": twins,
+        "claimed_twins": {n: f"{n} says so of {' and '.join(c)}" for n, c in claims.items() if c},
+    }
+
+
+def _of_links(office: Office, survey: Survey, *, in_grace: bool) -> dict[str, Collection[str]]:
+    members = {peer.name for peer in office.peers}
+    revoked = office.state.revoked
+    owners = defaultdict(set)
+    for name, macs in known_macs(office).items():
+        for mac in macs:
+            owners[mac].add(name)
+    # A router of the first release proves nothing, and neither does one whose daemon is down.
+    able = {n for n, each in survey.reports.items() if EVIDENCE in each.status.capabilities}
+    strangers, mute = defaultdict(list), defaultdict(list)
+    for name in survey.reports:
+        for link in (each for each in survey.links(name).links if each.backend):
+            claimed = {link.member} if link.member else owners[link.peer]
+            is_member = bool(claimed & (members if link.member else members - able))
+            if link.mute and claimed & members:
+                mute[name].append(min(claimed & members))
+            elif link.backend == "sae" and not is_member:
+                thieves = sorted(claimed & revoked.keys())
+                if not (thieves and in_grace):
+                    known = f"revoked {thieves[0]}" if thieves else link.member or "a stranger"
+                    strangers[name].append(f"{known} at {link.peer}")
+    return {
+        "strangers": {n: f"{n} reports {name_some(each, 3)}" for n, each in strangers.items()},
+        "mute_links": {n: f"{n} reports that to {name_some(e, 3)}" for n, e in mute.items()},
+    }

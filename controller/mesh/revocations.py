@@ -1,0 +1,116 @@
+"""The revocations of the next manifest, and the room that they may take.
+
+They may fill only their own part of a manifest, so that every other change always fits. From
+`CROWDED` on the old ones are shortened to tags, but only if every router can read those.
+"""
+
+import contextlib
+import secrets
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+from ...crypto.errors import Invalid
+from ...protocol.fields import CROWDED
+from ...protocol.manifest import Revocation, fill_of, tag_of
+from ...protocol.messages import MAX_NAMES_ASKED, SHORT_REVOCATIONS, Inquiry, Report
+from ..names import name_some
+from .calls import Caller
+from .office import NO_KEY, Office
+from .survey import Survey
+
+
+@dataclass(frozen=True)
+class Revocations:
+    listed: tuple[Revocation, ...]
+    tags: frozenset[bytes]
+
+    @property
+    def fill(self) -> float:
+        return fill_of(self.listed, len(self.tags))
+
+    @property
+    def shortened(self) -> bytes:
+        return b"".join(sorted(self.tags))
+
+    def shorten(self, innocent: Collection[bytes], running: int) -> "Revocations":
+        """Those still in their grace keep it, if there is room. `innocent` tags are never used."""
+        for last in (running, max((each.generation for each in self.listed), default=0)):
+            old = {e for e in self.listed if e.generation <= last and e.tags.isdisjoint(innocent)}
+            listed = tuple(each for each in self.listed if each not in old)
+            shorter = Revocations(listed, self.tags.union(*(each.tags for each in old)))
+            if shorter.fill <= CROWDED:
+                break
+        return shorter
+
+
+def next_revocations(
+    office: Office,
+    survey: Survey,
+    new: Mapping[str, bytes],
+    generation: int = 0,
+    *,
+    upgraded: bool = False,
+) -> Revocations:
+    """Today's, and the `new` names with their keys, which are kept from `generation`.
+
+    That is by default the next one. With `upgraded`, the result is as if no router were old.
+    """
+    if office.manifest is None:
+        return Revocations(
+            tuple(Revocation(name, key, 1) for name, key in new.items()), frozenset()
+        )
+    old, manifests = office.manifest.body, [each.body for each in survey.manifests]
+    number = generation or old.generation.number + 1
+    keys = office.keys_of([each.name for each in old.revoked], new)
+    listed = [Revocation(e.name, keys[e.name], e.generation) for e in old.revoked]
+    listed += [Revocation(name, key, number) for name, key in new.items() if name not in keys]
+    found = Revocations(tuple(listed), frozenset(old.tags.union(*(m.tags for m in manifests))))
+    if found.fill <= CROWDED or (unable_to_shorten(office, survey, new) and not upgraded):
+        return found
+    staying = [office.core(peer.name) for peer in office.peers if peer.name not in new]
+    innocent = {tag_of(alias) for core in staying for alias in (core.peer.name, core.public_key)}
+    return found.shorten(innocent, old.generations[0].number)
+
+
+def unable_to_shorten(office: Office, survey: Survey, leaving: Collection[str] = ()) -> list[str]:
+    """The routers that do not say that they can read shortened revocations."""
+    able = {n for n, r in survey.reports.items() if SHORT_REVOCATIONS in r.status.capabilities}
+    return [
+        peer.name for peer in office.peers if peer.name not in able and peer.name not in leaving
+    ]
+
+
+def advise_on_room(office: Office, survey: Survey, new: Mapping[str, bytes]) -> str:
+    """The way on, where revocations are crowded."""
+    best = next_revocations(office, survey, new, upgraded=True).fill
+    unable = unable_to_shorten(office, survey, new)
+    if best > (1 if unable else CROWDED):
+        return "Once they fill it, only a new network can keep more routers out."
+    if unable:
+        return (
+            f"They can be shortened once these answer with a later release: {name_some(unable)}. "
+            "Upgrade them with `meshkey adopt`, or revoke those that are gone; then run "
+            "`meshkey apply`."
+        )
+    return "Run `meshkey apply`, which shortens them."
+
+
+async def find_keys(caller: Caller, names: Sequence[str]) -> dict[str, bytes]:
+    """The keys that routers have seen under these names. Each comes in our own certificate."""
+    seen: dict[str, Counter[bytes]] = defaultdict(Counter)
+    peers = caller.office.peers
+    for at in range(0, len(names), MAX_NAMES_ASKED):
+        asked = tuple(names[at : at + MAX_NAMES_ASKED])
+        replies = await caller.call(peers, Inquiry(secrets.token_bytes(16), about=asked))
+        peers = caller.peers(replies)
+        for report, _ in replies.values():
+            for certificate in set(report.certificates) if isinstance(report, Report) else ():
+                with contextlib.suppress(Invalid):
+                    subject = caller.office.root.check(certificate)
+                    seen[subject.name][subject.public_key] += 1
+    return {name: seen[name].most_common(1)[0][0] for name in names if name in seen}
+
+
+def keyless(office: Office, names: Collection[str]) -> list[str]:
+    return sorted(name for name, key in office.keys_of(names).items() if key == NO_KEY)
