@@ -32,8 +32,8 @@ ROUND_SECONDS = (0.75, 5.0)
 SLOW_ROUND_SECONDS = (0.75, 60.0)
 RETRY_SECONDS = (0.25, 5.0)
 CHECK_SECONDS = (1.0, 300.0)
-# For one lead after a clock has settled or jumped, the cores' may yet jump too. Checks then come
-# as far apart as that is long ago, within these bounds in seconds.
+# For one lead after a clock has settled or jumped, or a quorum is back, the cores' clocks may yet
+# jump too. Checks then come as far apart as that is long ago, within these bounds in seconds.
 RECHECK_SECONDS = (20.0, 80.0)
 # The least time between rounds that the operator's questions bring forward.
 PROMPTED_SECONDS = 2.0
@@ -75,6 +75,7 @@ class Fetcher:
         self.latency: float | None = None
         self.complaints = Complaints()
         self._needed, self._finished_at = Slot(0, 0), -math.inf
+        self._no_quorum_at = -math.inf
 
     def follow(self, manifest: Manifest, now: float) -> None:
         self._manifest, self._round, self.wake_at = manifest, None, now
@@ -159,7 +160,10 @@ class Fetcher:
         return Slot(number, newest.session + (self._until_fetch(manifest, now) <= 0))
 
     def _until_check(self, manifest: Manifest, now: float) -> float:
-        usual, since = check_seconds(manifest), now - self._rotation.moved_at
+        usual, since = (
+            check_seconds(manifest),
+            now - max(self._rotation.moved_at, self._no_quorum_at),
+        )
         if since > manifest.generation.schedule.lead:
             return usual
         return min(usual, max(since, RECHECK_SECONDS[0]), RECHECK_SECONDS[1])
@@ -220,7 +224,9 @@ class Fetcher:
                 rotation.settle(now)
             return
         self.quorum = len(round_.offered) >= manifest.threshold
-        if self.quorum and was_settled:
+        if not self.quorum:
+            self._no_quorum_at = now
+        elif was_settled:
             rotation.correct(self._leads(round_, now, settled_only=True), manifest.threshold, now)
         # Our own clock may have been wrong, and has been corrected by now.
         self.complaints.weigh(round_, min(self._needed, self._need(manifest, now)))

@@ -4,10 +4,13 @@ import pytest
 from msgspec.structs import replace
 
 from meshkey.crypto import dealing
+from meshkey.crypto.sealing import Recipient
 from meshkey.crypto.shamir import Share
 from meshkey.protocol import envelope
-from meshkey.protocol.coordination import Blame
-from meshkey.protocol.messages import Deal, Outcome
+from meshkey.protocol.coordination import Blame, Ground
+from meshkey.protocol.fields import MAX_CORES
+from meshkey.protocol.manifest import Core, Peer
+from meshkey.protocol.messages import Deal, Offer, Outcome, Refusal
 from meshkey.protocol.stored import NewerFormat
 from support.virtual import VirtualMesh, keyed_mesh
 
@@ -128,3 +131,28 @@ def test_a_record_that_cannot_be_read_is_reported_and_keys_still_come():
     mesh.run_until(120)
     assert mesh.the_key().position == (1, 2, 0)
     assert "cannot read its shares: Permission denied" in mesh.routers["a"].status(120).problems
+
+
+def test_the_largest_ceremony_fits_its_messages():
+    names = [f"{number:02}".ljust(63, "x") for number in range(MAX_CORES)]
+    mesh = VirtualMesh(names)
+    mesh.core = lambda name: Core(Peer(name, "h" * 253, 65535), mesh.identities[name].public_key)
+    assert mesh.ceremony(names, MAX_CORES).threshold == MAX_CORES
+
+
+def test_evidence_opens_the_bad_dealers_box_and_no_other():
+    mesh, seen = keyed_mesh(), {}
+
+    def spoil(sender, receiver, payload):
+        _, reply = envelope.read(mesh.root, payload, Outcome)
+        seen[sender, type(reply)] = reply
+        if sender == "b" and isinstance(reply, Deal):
+            return envelope.sign(mesh.identities["b"], replace(reply, boxes=reply.boxes[::-1]))
+        return payload
+
+    mesh.in_transit = spoil
+    with pytest.raises(Blame) as caught:
+        mesh.ceremony("efg", 2, dealers="abc")
+    assert (caught.value.culprit, caught.value.ground) == ("b", Ground.LIE)
+    offer, revealed = seen["e", Offer], Recipient(seen["e", Refusal].evidence).public_key
+    assert [key == revealed for key in (offer.sealing_key, *offer.dealer_keys)] == [0, 0, 1, 0]

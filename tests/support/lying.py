@@ -52,7 +52,7 @@ def wrong_status(world, name, **fields):
     misreport(world, name, Report, lambda r: replace(r, status=replace(r.status, **fields)))
 
 
-def padded(message, size=63_000):
+def padded(message, size=50_000):
     """With a field that only a later release would know."""
     return [*msgpack.decode(msgpack.encode(message)), bytes(size)]
 
@@ -197,7 +197,7 @@ class Liar:
         return self.plot_to_accuse(message, receiver)
 
     def plot_to_pad(self, message, receiver):
-        return padded(message, 50_000) if isinstance(message, Offer | Deal) else message
+        return padded(message) if isinstance(message, Offer | Deal) else message
 
     def plot_a_wrong_piece(self, message, receiver):
         if not isinstance(message, Deal):

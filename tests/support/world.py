@@ -219,7 +219,8 @@ class _VirtualCaller(Caller):
         world, payload = self._world, envelope.sign(self.operator, message)
         call = self._calls[envelope.digest(payload)] = _Call({peer.name for peer in peers})
         deadline = world.now + self.timeout
-        world.tap(CONTROLLER, payload)
+        for each in filter(None, (first, payload)):
+            world.tap(CONTROLLER, each)
         while call.waiting and world.now < deadline:
             for name in sorted(call.waiting):
                 world.at_step(f"send {'Manifest and ' * bool(first)}{type(message).__name__}")

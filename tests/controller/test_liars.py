@@ -1,0 +1,265 @@
+"""One router that lies, or that is stolen later, hurts nobody else."""
+
+import pytest
+from msgspec.structs import replace
+
+from meshkey.agent.errors import OperationError
+from meshkey.controller.mesh import choosing, inventory
+from meshkey.controller.mesh.changes import Wish
+from meshkey.controller.mesh.stock import learn
+from meshkey.controller.mesh.watching import Policy, Watcher
+from meshkey.crypto import bls
+from meshkey.protocol.errors import Reason
+from meshkey.protocol.links import Link, Links
+from meshkey.protocol.messages import Answer, Confirmation, Deal, DealOrder, Offer, Refusal, Report
+from support.checks import Checks
+from support.lying import misreport, padded, with_padded_envelope, wrong_status
+from support.thief import body_of
+from support.world import CONTROLLER, GRACE, keyed_world, mac
+
+
+@pytest.fixture
+def world(tmp_path):
+    return keyed_world(tmp_path, cores="abcde")
+
+
+@pytest.fixture
+def radios(tmp_path):
+    return keyed_world(tmp_path, (3, 2), cores="abc", radios=True)
+
+
+def watch(world, rounds, hours=1):
+    watcher, reasons = Watcher(Policy(900, 0.2, 3000)), []
+    for round_ in range(rounds):
+        verdict = watcher.judge(world.office, world.control(learn), round_ * hours * 3600)
+        reasons.append(verdict.reason)
+        if verdict.wish:
+            world.operate(verdict.wish)
+    return reasons
+
+
+def liars(world):
+    return [name for name, router in world.office.state.routers.items() if router.lied]
+
+
+# The time
+
+
+@pytest.mark.parametrize("said", [0.0, 1e9, 1e12 - GRACE - 5, 1e12])
+@pytest.mark.parametrize("running", ["defgh", "dh", "h"])
+def test_no_lone_report_dates_a_generation(world, said, running):
+    world.run(100)
+    for name in "abcdefgh":
+        world.kill(name)
+    for name in running:
+        world.boot(name)
+    world.run(3)
+    wrong_status(world, "h", time=said, settled=True)
+    world.operate(Wish((1, 1), cores=(running[0],), rekey=True))
+    proven = (70, 170)  # from the opening of session 3 to the end of session 4
+    least, most = (world.now - 15, world.now) if len(running) > 2 else proven
+    assert least <= world.manifest.generation.announced_at <= most
+    Checks(world).converges()
+
+
+# The map
+
+
+def own_the_map(world, name):
+    others = tuple(mac(each) for each in world.machines if each != name)
+    world.machines[name].links = Links(others, (Link("f", 54), Link("g", 54)))
+
+
+def test_claimed_addresses_move_no_core(radios):
+    own_the_map(radios, "h")
+    assert not radios.operate(Wish(max_moves=0)).needed
+    radios.kill("c")
+    assert watch(radios, 4) == ["waiting", "dead_core", "steady", "steady"]
+    assert {"a", "b"} < set(radios.manifest.core_names)
+
+
+def test_invented_links_give_watch_no_reason_to_move_cores(tmp_path):
+    world = keyed_world(tmp_path, (1, 1))
+    liar = next(name for name in world.machines if name not in world.manifest.core_names)
+    world.machines[liar].links = Links(links=tuple(Link(name, 1e6) for name in world.machines))
+    before = world.manifest.core_names
+    watch(world, 3)
+    assert world.manifest.core_names == before
+
+
+def test_a_core_that_answers_stays_though_the_map_lacks_it(radios):
+    for machine in radios.machines.values():
+        machine.links = Links()
+    change = radios.operate(Wish())
+    assert not change.needed
+    assert "the map has no path to b, c" in change.plan.warnings[0]
+
+
+def test_a_router_cannot_block_its_own_revocation(radios):
+    radios.kill("a")
+    own_the_map(radios, "c")
+    radios.operate(Wish(revoke=("c",)))
+    radios.run(GRACE + 2)
+    assert "b" in radios.manifest.core_names
+    assert radios.the_key(but="c").position.generation == 2
+
+
+def test_a_revocation_outlives_the_planner(radios, monkeypatch):
+    monkeypatch.setattr(choosing, "marked_map", lambda *_: 1 / 0)
+    inventory.mark(radios.office, ("d",), no_core=True)
+    assert radios.operate(Wish(revoke=("c",))).cores == tuple("abe")
+
+
+def test_marks_give_way_to_a_revocation_that_has_no_quorum(radios):
+    inventory.mark(radios.office, ("a", "c", "h"), tamper_resistant=True)
+    radios.kill("a")
+    assert radios.operate(Wish(revoke=("c",))).cores == tuple("bdh")
+
+
+# The ceremony
+
+
+def a_wrong_proof(deal):
+    return replace(deal, proof=bls.sign(1, b"x"))
+
+
+def a_wrong_piece(deal):
+    return replace(deal, boxes=deal.boxes[::-1])
+
+
+@pytest.mark.parametrize("spoil", [a_wrong_proof, a_wrong_piece, padded])
+def test_others_deal_in_place_of_a_bad_dealer(world, spoil):
+    service_key = world.manifest.commitments[0]
+    misreport(world, "a", Deal, spoil)
+    world.operate(Wish(refresh=True))
+    assert (world.manifest.version, world.manifest.commitments[0]) == (2, service_key)
+    assert liars(world) == ["a"]
+    assert "another core deals in place of a" in world.warnings[0]
+    assert "a" not in world.operate(Wish()).cores
+
+
+def test_a_core_that_is_marked_is_not_asked_to_deal(world):
+    inventory.mark(world.office, ("a",), no_core=True)
+    sent = []
+    world.tap = lambda sender, payload: sent.append(body_of(payload))
+    assert world.operate(Wish()).ceremony == "reshare"
+    assert {each.agenda.old_dealers for each in sent if isinstance(each, DealOrder)} == {
+        tuple("bcd")
+    }
+
+
+def blame_a(message):
+    return Refusal(message.request, Reason.CEREMONY, "bad deal", "a", bytes(32))
+
+
+@pytest.mark.parametrize(
+    ("kind", "lie"),
+    [
+        (Offer, padded),
+        (Offer, lambda offer: replace(offer, sealing_key=bytes(32))),
+        (Offer, lambda offer: replace(offer, dealer_keys=offer.dealer_keys[1:])),
+        (Offer, blame_a),
+        (Confirmation, blame_a),
+        (Confirmation, lambda each: replace(each, commitments=each.commitments[1:])),
+    ],
+)
+@pytest.mark.parametrize("wish", [Wish(refresh=True), Wish(rekey=True)])
+def test_a_member_that_lies_is_named_and_left_out(world, kind, lie, wish):
+    misreport(world, "e", kind, lie)
+    cores = world.operate(wish).cores
+    assert liars(world) == ["e"]
+    assert set("abcd") < set(cores) and "e" not in cores
+    inventory.mark(world.office, ("e",), no_core=False)
+    assert not liars(world)
+
+
+def test_a_claim_that_cannot_be_checked_blames_nobody(world):
+    def as_the_first_release(message):
+        return replace(message, dealer_keys=()) if isinstance(message, Offer) else blame_a(message)
+
+    misreport(world, "e", Offer | Confirmation | Refusal, as_the_first_release)
+    with pytest.raises(OperationError, match=r"e claims that a dealt it a bad piece\. Either may"):
+        world.operate(Wish(rekey=True))
+    assert (liars(world), world.manifest.version) == ([], 1)
+
+
+def test_padding_that_a_broker_adds_blames_nobody(world):
+    def pad(payload, receiver):
+        return with_padded_envelope(payload, 50_000 * isinstance(body_of(payload), Offer | Deal))
+
+    world.machines["a"].rewrite = pad
+    world.operate(Wish(refresh=True))
+    assert (liars(world), world.warnings) == ([], [])
+
+
+def test_a_padded_manifest_is_no_fork(world):
+    misreport(
+        world,
+        "h",
+        Report,
+        lambda r: replace(r, manifest=r.manifest and with_padded_envelope(r.manifest, 9)),
+    )
+    assert world.status()["health"] == "healthy"
+    assert not world.operate(Wish()).needed
+
+
+@pytest.mark.parametrize("full", "de")
+def test_a_newcomer_that_cannot_store_a_share_makes_way_for_another(tmp_path, full):
+    world = keyed_world(tmp_path, (3, 2), cores="abc", names="abcde")
+    world.kill("a")
+    world.machines[full].store.full = True
+    assert set(world.operate(Wish()).cores) == set("bcde") - {full}
+
+
+# The partials
+
+
+@pytest.mark.parametrize("to", [lambda _: True, lambda name: name != CONTROLLER])
+@pytest.mark.parametrize(("size", "dead"), [((3, 3), ""), ((3, 2), "c")])
+def test_keys_that_a_core_has_stopped_are_critical_and_revoke_mends_it(tmp_path, size, dead, to):
+    world = keyed_world(tmp_path, size, cores="abc")
+    misreport(world, "a", Answer, lambda answer: replace(answer, box=b""), to)
+    for name in dead:
+        world.kill(name)
+    world.run(130)
+    status = world.status()
+    assert status["health"] == "critical"
+    assert {each["code"]: each["routers"] for each in status["findings"]}["failing_cores"] == ["a"]
+    assert "a" not in world.operate(Wish(revoke=("h",))).cores
+    world.run(GRACE + 2)
+    assert world.key("h") != world.key("b")
+
+
+def test_revoke_reports_no_success_while_the_thief_keeps_the_key(tmp_path):
+    world = keyed_world(tmp_path, (3, 3), cores="abc")
+    # It is honest until the revocation, and then claims a session that it keeps from the others.
+    misreport(world, "a", Answer, lambda a: replace(a, box=b"") if a.manifest_version > 1 else a)
+    with pytest.raises(OperationError, match="the mesh stays on a key that h may have"):
+        world.operate(Wish(revoke=("h",)))
+    assert world.status()["health"] == "critical"
+
+
+def test_one_routers_accusation_is_shown_as_its_claim(world):
+    wrong_status(world, "h", bad_cores=("a", "b"), missing_cores=("a",), unheard_cores=("c",))
+    (advice,) = world.status()["advice"]
+    assert "h says so of a and b" in advice and "revoke" not in advice
+    assert not world.operate(Wish()).needed
+
+
+@pytest.mark.parametrize("fault", ["read-only disk", "says no share"])
+def test_watch_replaces_a_core_that_cannot_keep_a_share(world, fault):
+    if fault == "says no share":
+        wrong_status(world, "e", has_share=False)
+    else:
+        del world.machines["e"].store["shares"]
+        world.machines["e"].store.full = True
+        world.boot("e")
+    assert watch(world, 3, hours=0.01).count("lost_share") <= 2
+    assert set("abcd") < set(world.manifest.core_names) and "e" not in world.manifest.core_names
+    assert [each._shares.stale for each in world.running.values()] == [0] * 8
+
+
+def test_watch_replaces_a_core_that_goes_on_withholding(world):
+    misreport(world, "e", Answer, lambda answer: replace(answer, box=b""))
+    assert watch(world, 2) == ["waiting", "dead_core"]
+    assert "e" not in world.manifest.core_names
