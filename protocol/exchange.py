@@ -63,7 +63,7 @@ class Round:
         """Of each core that answered as if it could sign, the latest session in its answer."""
         # Who answered -> (its time, whether that is settled, when the answer came).
         self.times: dict[str, tuple[float, bool, float]] = {}
-        # Their clocks may have run on under cores that ours have since replaced.
+        # They lack our manifest. Their clocks may have run on under cores that it has replaced.
         self._outdated: set[str] = set()
 
     def accept(self, sender: str, answer: Answer, now: float) -> tuple[Secret, ...]:
@@ -120,4 +120,7 @@ class Round:
         ]
         for each in bad:
             del partials[each]
-        return None, [manifest.core_names[each - 1] for each in bad]
+        names = [manifest.core_names[each - 1] for each in bad]
+        self.offered |= dict.fromkeys(self.offered.keys() & names, Slot(0, 0))
+        # A core that lacks our manifest signs with its old share, in good faith.
+        return None, [name for name in names if name not in self._outdated]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ...agent.errors import OperationError
+from ...protocol.fetching import RETRY_SECONDS, ROUND_SECONDS
 from ...protocol.manifest import Generation, Manifest, SignedManifest
 from ...protocol.messages import Report
 from .calls import Caller
@@ -19,6 +20,8 @@ from .revocations import next_revocations
 from .stock import introduce, push
 
 POLL_SECONDS = 0.25
+# A router that asks before the cores have the manifest waits out a plea, and then asks again.
+SECOND_TRY_SECONDS = ROUND_SECONDS[1] + RETRY_SECONDS[1]
 
 Warn = Callable[[str], None]
 
@@ -68,7 +71,7 @@ async def _await_sessions(caller: Caller, reports: dict[str, Report]) -> dict[st
         newest = {name: report.status.newest for name, report in reports.items()}
         return [name for name, slot in newest.items() if not slot or slot.generation < generation]
 
-    deadline = caller.now() + caller.timeout
+    deadline = caller.now() + caller.timeout + SECOND_TRY_SECONDS
     while behind() and caller.now() < deadline:
         await caller.pause(POLL_SECONDS)
         reports |= await push(caller, behind())

@@ -2,7 +2,8 @@
 
 The controller asks each core for a partial, as a router would, and checks it. A core could serve
 the controller and nobody else, so what the routers get counts too. One router's complaint is only
-its claim; a complaint is believed when most of the other routers make it.
+its claim; a complaint is believed when most of the other routers make it. A core that reaches no
+quorum itself falls behind in good faith, so it is named but not called failing.
 """
 
 from collections import defaultdict
@@ -26,7 +27,7 @@ class Signing:
     failing: Mapping[str, str] = field(default_factory=dict)
     """Cores that claim a share and do not sign, with how that is known."""
     unheard: frozenset[str] = frozenset()
-    """Signers that most routers get no answer from. The fault may be a link's."""
+    """Signers that most routers get nothing from. The fault may be a link's."""
     claims: Mapping[str, list[str]] = field(default_factory=dict)
     """Signers that too few routers complain of, with those routers."""
 
@@ -38,7 +39,7 @@ async def examine(caller: Caller, signed: SignedManifest, reports: Mapping[str, 
     }
     claimants = {name for name in manifest.core_names if name in said and said[name].has_share}
     partials = await caller.ask(caller.peers(claimants), Request, manifest)
-    failing = _unproven(caller.office.root.network, manifest, claimants, partials)
+    failing, late = _unproven(caller.office.root.network, manifest, claimants, partials)
     proven = claimants - failing.keys()
     for _ in range(REVIEWS):
         if not (
@@ -59,12 +60,14 @@ async def examine(caller: Caller, signed: SignedManifest, reports: Mapping[str, 
         return len(names) > max(1, (len(reports) - 1) / 2)
 
     claims = accusers(lambda status: status.bad_cores + status.missing_cores)
+    useless = dict.fromkeys(late, "it signs only sessions that are over")
     for core in [core for core, names in claims.items() if believed(names)]:
-        failing[core] = f"{len(claims.pop(core))} routers get wrong partials from it, or none"
+        useless[core] = f"{len(claims.pop(core))} routers get wrong partials from it, or none"
+    cut_off = {core for core in useless if not (said[core].quorum and said[core].settled)}
+    failing |= {core: why for core, why in useless.items() if core not in cut_off}
     signers = frozenset(proven - failing.keys())
-    unheard = {
-        core for core, names in accusers(lambda s: s.unheard_cores).items() if believed(names)
-    }
+    silent_to = accusers(lambda status: status.unheard_cores)
+    unheard = cut_off | {core for core, names in silent_to.items() if believed(names)}
     return Signing(signers, failing, signers & unheard, claims)
 
 
@@ -73,7 +76,8 @@ def _unproven(
     manifest: Manifest,
     claimants: Collection[str],
     partials: Mapping[str, tuple[Secret, ...]],
-) -> dict[str, str]:
+) -> tuple[dict[str, str], list[str]]:
+    """Those that gave no right partial, with why, and those whose right ones are of no use."""
     failing, sessions = {}, {}
     for name in sorted(claimants):
         key = bls.share_key(manifest.commitments, manifest.core_names.index(name) + 1)
@@ -88,5 +92,4 @@ def _unproven(
             sessions[name] = [each.slot.session for each in given]
     # On a fast schedule, a session may end between two answers.
     current = median_low([min(each) for each in sessions.values()] or [0]) - 1
-    late = [name for name, each in sessions.items() if max(each) < current]
-    return failing | dict.fromkeys(late, "it signs only sessions that are over")
+    return failing, [name for name, each in sessions.items() if max(each) < current]

@@ -29,7 +29,8 @@ Level = Literal["critical", "degraded"]
 CRITICAL = {
     "no_service": "There is no service yet: run `meshkey apply`.",
     "forked": "Two controllers have signed manifests. Retire one; run `meshkey apply`.",
-    "misdated": "The manifest is dated at the end of time, where keys stop. Run `meshkey apply`.",
+    "misdated": "The manifest is dated at the end of time, where keys stop. Run `meshkey apply`, "
+    "and then restart meshkeyd on each core of the first release.",
     "no_quorum": "No quorum, so keys have stopped rotating. Bring cores back, or run "
     "`meshkey rekey`.",
     "stopped": "Keys have stopped rotating on most routers: {}. Follow the advice on the cores "
@@ -49,7 +50,7 @@ DEGRADED = {
     "liars": "Caught lying in a ceremony, by the controller's own check: {}. Shut them out with "
     "`meshkey revoke`.",
     "moved_cores": "The manifest has an old address for: {}. Run `meshkey apply`.",
-    "unheard_cores": "Cores that answer the controller, but not most routers: {}. Mend their "
+    "unheard_cores": "Cores that sign for the controller, but not most routers: {}. Mend their "
     "links, or take them out with `meshkey mark --no-core` and `meshkey apply`.",
     "no_share": "Cores with no share: {}. Run `meshkey refresh`. If one stays without, take it "
     "out with `meshkey mark --no-core` and `meshkey apply`.",

@@ -1,9 +1,13 @@
+import random
+
 import pytest
+from msgspec import inspect, msgpack
 
 from meshkey.controller.mesh import ceremonies, changes, choosing, examination, findings, rates
-from meshkey.protocol import answering, coordination, fetching, manifest, rotation, shares
+from meshkey.protocol import answering, coordination, envelope, fetching, manifest, rotation, shares
 from support.chaos import run_seed
 from support.checks import Violation
+from support.lying import SIGNED_BY_ROUTERS, fields_of, invent
 
 
 @pytest.mark.parametrize("seed", range(36))
@@ -95,3 +99,11 @@ def test_each_check_catches_broken_code(monkeypatch, sabotage, complaint):
                 assert f"make soak SEEDS={seed}" in str(error)
                 return
     pytest.fail("the sabotage went unnoticed")
+
+
+@pytest.mark.parametrize("kind", SIGNED_BY_ROUTERS)
+def test_liars_reach_every_field_with_values_that_pass_for_true(kind):
+    rng, paths = random.Random(1), fields_of(kind)
+    assert {path[0] for path, _ in paths} == set(kind.__struct_fields__)
+    invented = [kind.__struct_config__.tag, *invent(inspect.type_info(kind), rng, "ab")]
+    assert isinstance(envelope.decode(msgpack.encode(invented), kind), kind)

@@ -205,3 +205,27 @@ def test_a_config_without_a_back_end_is_warned_of(start_mesh):
     config.write_text(config.read_text().replace(backend, ""))
     mesh.start("r01")
     eventually(lambda: "the key goes nowhere" in log.read_text())
+
+
+def test_apply_moves_the_addresses_of_cores_that_were_enrolled_again(small_mesh, tmp_path):
+    mesh = small_mesh
+    apply(mesh, "--place", "r01,r02,r03")
+    before, folder = status(mesh), mesh.office.folder
+    for name in ("r01", "r02"):
+        config, port = mesh.config(name), mesh.office.core(name).peer.port
+        mesh.stop(name)
+        listen = 'listen = "127.0.0.1"'
+        config.write_text(
+            config.read_text().replace(listen, 'listen = "127.0.0.2"\nhost = "127.0.0.2"')
+        )
+        mesh.start(name)
+        request = tmp_path / f"{name}.csr"
+        request.write_text(run("meshkeyd", "--config", config, "request", name).stdout)
+        words = ["--host", "127.0.0.2", "--port", port, "--request", request]
+        run("meshkey", "--dir", folder, "enroll", name, *words, "--out", tmp_path / name)
+    found = eventually(lambda: (s := status(mesh))["spare_cores"] == 1 and s["findings"])
+    assert {each["code"]: each["routers"] for each in found}["moved_cores"] == ["r01", "r02"]
+    assert apply(mesh, "--timeout", 30)["cores"] == ["r01", "r02", "r03"]
+    expect_agreement(mesh, "", after=expect_agreement(mesh, "")[0]["session"] + 1)
+    eventually(lambda: status(mesh)["health"] == "healthy")
+    assert status(mesh)["service_key"] == before["service_key"]

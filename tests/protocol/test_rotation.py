@@ -170,3 +170,16 @@ def test_a_clock_that_was_told_an_impossible_time_runs_on():
     mesh.routers["a"]._rotation.correct([-500], 1, mesh.now)
     mesh.run_until(720)
     assert mesh.the_key().position.session == 7
+
+
+def test_a_core_that_lacks_the_newest_manifest_is_not_blamed_for_its_old_share():
+    mesh = keyed_mesh()
+    manifest, serve = mesh.ceremony("abcde", 3, dealers="bcd"), mesh.routers["a"].serve
+    mesh.routers["a"].serve = lambda origin, payload, now: (
+        None if payload == mesh.manifest.payload else serve(origin, payload, now)
+    )
+    mesh.in_transit = lambda sender, receiver, reply: None if receiver == "a" else reply
+    mesh.push(manifest, to="b")
+    mesh.run_until(90)
+    status = mesh.routers["g"].status(90)
+    assert (status.newest, status.bad_cores, status.missing_cores) == ((1, 2), (), ("a",))

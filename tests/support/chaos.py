@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import itertools
 import multiprocessing
 import sys
 import tempfile
@@ -40,7 +41,7 @@ class Story:
     def _live_through_faults(self):
         world, checks = self.world, self.checks
         faults = [self.crash, self.blackout, self.partition, self.bad_air, self.full_disk]
-        faults += [self.damage, self.liar, self.crash]
+        faults += [self.damage, self.liar, self.crash, self.theft_after_a_broken_move]
         for _ in range(STEPS):
             step = self.operation if self.rng.random() < 0.4 else self.rng.choice(faults)
             self.log.append(f"{world.now:6.1f} {step.__name__}")
@@ -63,7 +64,8 @@ class Story:
         """All else works. Whatever the operator does, only the liar suffers; then it is revoked."""
         world, rng = self.world, self.rng
         while self._liar is None or self._liar in world.office.state.revoked:
-            self._liar = self._someone()
+            former = sorted(self.checks.thief.members() - {*world.manifest.core_names})
+            self._liar = rng.choice([self._someone(), *former[-1:]])
         liar, watcher = self._liar, Watcher(Policy(dead_seconds=0, gain=1, gain_seconds=0))
         honest = set(world.manifest.core_names) - {liar}
         for _ in range(LIARS_STEPS):
@@ -156,15 +158,27 @@ class Story:
     def _new_lies(self):
         return Liar(self.world, self._liar, self.rng)
 
+    def theft_after_a_broken_move(self):
+        """The controller dies while it moves the whole key to a router, which is then stolen."""
+        name = self.rng.choice(self.world.office.peers).name
+        if len(self.world.office.state.revoked) >= 2:
+            return None
+        move = self._operate(Wish((1, 1), cores=(name,)), "controller", self.rng.randint(25, 45))
+        return move, self._operate(Wish(revoke=(name,)), "none", 0)
+
     def operation(self):
         rng, world = self.rng, self.world
         wishes = [Wish(), Wish(rng.choice(SIZES)), Wish(replan=True), Wish(refresh=True)]
         wishes += [Wish(rekey=True), Wish(rng.choice(SIZES), max_moves=1)]
+        wishes += [Wish((1, 1), cores=(self._someone(),))]
         if len(world.office.state.revoked) < 2:
-            dealt_to = sorted(self.checks.thief.members())
+            dealt_to = sorted(self.checks.thief.members() - {*world.manifest.core_names}) or ["a"]
             wishes += [Wish(revoke=(name,)) for name in (self._someone(), rng.choice(dealt_to))]
-        wish, fate = rng.choice(wishes), rng.choice(["none", "none", "controller", "router"])
-        steps = iter(range(rng.randint(0, 90), -1000, -1))
+        fate = rng.choice(["none", "none", "controller", "router"])
+        return self._operate(rng.choice(wishes), fate, rng.randint(0, 90))
+
+    def _operate(self, wish, fate, fatal_step):
+        world, steps = self.world, itertools.count(fatal_step, -1)
 
         def at_step(_):
             if next(steps) == 0 and fate != "none":

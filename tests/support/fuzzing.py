@@ -48,8 +48,10 @@ def _mesh():
     mesh.push(mesh.ceremony("abc", 2))
     mesh.run_until(90)
     mesh.ceremony("abd", 2, dealers="ab")
-    mesh.bodies["inquiry", 0] = ["inquiry", bytes(16), True, True]
+    mesh.bodies["inquiry", 0] = ["inquiry", bytes(16), True, True, True, ["b"]]
     mesh.bodies["introduction", 0] = ["introduction", "a", 1, [["b", "127.0.0.1", 1]]]
+    manifest = next(body for (kind, _), body in mesh.bodies.items() if kind == "manifest")
+    mesh.bodies["manifest", 0] = [*manifest[:5], [["d", bytes(32), 1]], 1, bytes(8)]
     terms = [bytes(16), "boot", 1.0, "keyed", 10.0, 20.0, 200.0]
     mesh.bodies["trial", 0] = ["trial", "a", terms]
     mesh.bodies["verdict", 0] = ["verdict", bytes(16), "keyed"]

@@ -136,9 +136,8 @@ class Liar:
             for path, info in [self._rng.choice(fields_of(kind))]
         ]
         self._plot = self._rng.choice([each for each in dir(self) if each.startswith("plot_")])
-        self._victim = self._rng.choice(
-            [n for n in world.manifest.core_names if n != name] or self._others
-        )
+        self._cores = world.manifest.core_names
+        self._victim = self._rng.choice([n for n in self._cores if n != name] or self._others)
         self._heard, router = None, world.machines[name].router
         if router:  # Lies in sealed boxes need the question.
             serve = type(router).serve.__get__(router)
@@ -177,7 +176,7 @@ class Liar:
     def plot_to_own_the_map(self, message, receiver):
         if not (isinstance(message, Report) and message.links):
             return message
-        links = tuple(Link(each, 1e4) for each in self._others[-2:])
+        links = tuple(Link(each, 1e4) for each in self._others if each not in self._cores)
         return replace(message, links=Links(tuple(map(mac, self._others)), links))
 
     def plot_to_accuse(self, message, receiver):

@@ -17,6 +17,12 @@ VERSION = NEW.version
 SOUND = {("config", "ok"), ("state", "ok")}
 MARKS = {"d": {"site": "farm"}, "keyed": {"no_core": True}}
 LIMITS = {"survive": 0, "max_moves": 2, "time_limit": 45}
+BELIEVES_A_LIAR = """
+from meshkey.controller.cli import main
+from meshkey.controller.mesh import deployment
+deployment.median_low = lambda times: 1e12 - 2
+main()
+"""
 
 each_controller = pytest.mark.parametrize("controller", [NEW, OLD], ids=["new", "old"])
 
@@ -31,6 +37,7 @@ def old_mesh(folder, request, names, cores, *schedule):
             mesh.all_answer(OLD)
             mesh.change(OLD, "apply", "--place", cores, "--grace", 1)
             mesh.first = mesh.healthy(OLD)
+            mesh.service_key = mesh.first["service_key"]
             yield mesh
         finally:
             if request.session.testsfailed or sys.exception():
@@ -48,9 +55,9 @@ def rows(status):
 
 
 def all_is_well(mesh, controller):
-    """Healthy, under the first service key, and with each router's release told truly."""
+    """Healthy, under the expected service key, and with each router's release told truly."""
     status = mesh.healthy(controller)
-    assert status["service_key"] == mesh.first["service_key"]
+    assert status["service_key"] == mesh.service_key
     assert rows(status).keys() == {each.name for each in mesh.members}
     assert set(status["revoked"]) == mesh.revoked
     for name, row in rows(status).items() if controller == NEW else ():
@@ -91,6 +98,23 @@ def test_an_upgraded_router_has_its_key_before_anyone_answers(tmp_path, request)
             router.start(NEW)
             assert wait_until("it has a key", lambda router=router: router.key) == key
         all_is_well(mesh, NEW)
+
+
+def test_old_routers_that_are_dated_at_the_end_of_time_recover(tmp_path, request):
+    with old_mesh(tmp_path, request, "abc", "a,b,c", 1, 2) as mesh:
+        words = ["--dir", mesh.office, "rekey", "--yes", "--grace", 1, "--timeout", 30]
+        OLD.run("python", "-c", BELIEVES_A_LIAR, *words)
+
+        def codes():
+            return {each["code"] for each in mesh.status(NEW)["findings"]}
+
+        wait_until("keys have stopped", lambda: {"misdated", "stopped"} <= codes())
+        NEW.run("meshkey", "--dir", mesh.office, "apply", "--yes", "--grace", 1, codes=(1,))
+        for router in mesh.members:  # as `status` advises
+            router.stop()
+            router.start(OLD)
+        mesh.rotate_into_a_new_session()
+        mesh.healthy(NEW)
 
 
 def test_the_new_controller_reads_the_old_mesh(mesh):
@@ -149,6 +173,12 @@ def test_either_controller_revokes_a_router_of_the_other_release(mesh, controlle
         lambda: {each["generation"] for each in mesh.status(controller)["routers"]} == {before + 1},
     )
     assert mesh.rotate() != mesh[name].key
+    # The old controller keeps no record of who was dealt a piece, so the new one trusts nobody.
+    if controller == OLD:
+        assert "perhaps_exposed" in [each["code"] for each in mesh.status(NEW)["findings"]]
+        done = mesh.change(NEW, "apply", "--grace", 2)
+    assert done["ceremony"] == "fresh"
+    mesh.service_key = mesh.status(NEW)["service_key"]
     all_is_well(mesh, OLD if controller == NEW else NEW)
     mesh[name].stop()
 
