@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import itertools
 import multiprocessing
 import sys
 import tempfile
@@ -16,6 +15,7 @@ from meshkey.controller.mesh.changes import Wish
 from meshkey.controller.mesh.stock import learn
 from meshkey.controller.mesh.watching import Policy, Watcher
 from meshkey.crypto import bls
+from meshkey.crypto.identity import Subject
 from support.checks import Checks, Violation, require
 from support.lying import Liar
 from support.thief import keeping_discarded_keys
@@ -163,7 +163,8 @@ class Story:
         name = self.rng.choice(self.world.office.peers).name
         if len(self.world.office.state.revoked) >= 2:
             return None
-        move = self._operate(Wish((1, 1), cores=(name,)), "controller", self.rng.randint(25, 45))
+        wish, fatal_step = Wish((1, 1), cores=(name,)), self.rng.randint(0, 8)
+        move = self._operate(wish, "controller", fatal_step, counting_from="Invitation")
         return move, self._operate(Wish(revoke=(name,)), "none", 0)
 
     def operation(self):
@@ -177,11 +178,13 @@ class Story:
         fate = rng.choice(["none", "none", "controller", "router"])
         return self._operate(rng.choice(wishes), fate, rng.randint(0, 90))
 
-    def _operate(self, wish, fate, fatal_step):
-        world, steps = self.world, itertools.count(fatal_step, -1)
+    def _operate(self, wish, fate, fatal_step, counting_from=""):
+        world, steps = self.world, []
 
-        def at_step(_):
-            if next(steps) == 0 and fate != "none":
+        def at_step(label):
+            if steps or counting_from in label:
+                steps.append(label)
+            if len(steps) == fatal_step + 1 and fate != "none":
                 if fate == "controller":
                     raise Killed
                 self.crash()
@@ -205,6 +208,7 @@ def run_seed(seed):
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.multiple(bls, **remembered),
+        mock.patch.object(Subject, "verify", cache(Subject.verify)),
         keeping_discarded_keys(),
     ):
         story = Story(Path(folder), seed)
