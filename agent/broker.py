@@ -16,6 +16,7 @@ import subprocess
 from collections.abc import Iterable
 from pathlib import Path
 
+from ..protocol.limits import MAX_PACKET_BYTES
 from .check_apparmor import why_confined
 from .config import CERTIFICATE_FILE, KEY_FILE, ROOT_FILE, Config, load_credentials
 from .errors import InputError, OperationError
@@ -25,8 +26,6 @@ CONFIG_FILE = "mosquitto.conf"
 TLS_FILE = "mosquitto.openssl"
 ACL_FILE = "mosquitto.acl"
 ACL_PLUGIN = "mosquitto_acl_file.so"
-# Twice the largest message, so that the daemon sees and counts some oversized ones itself.
-MAX_PACKET_BYTES = 1 << 17
 
 _PATTERNS = """\
 pattern write meshkey/to/+/%u

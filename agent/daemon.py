@@ -206,6 +206,7 @@ class Daemon:
                     self._note(subject, str(error))
             self._tick()  # The loop's own clock stands still while the machine is suspended.
             self._note("its broker", inbox.problem)
+            self._router.thrown_off = self._dialer.thrown_off
             self._note("its links", self._gate.problem)
             self._metrics.show(self._router, self._router.status(clock.now()))
             self._dialer.close_idle()

@@ -1,4 +1,4 @@
-"""amqtt, held to the rules that mosquitto gets from its config. For trials: it limits no sizes."""
+"""amqtt, held to the rules that mosquitto gets from its config. It is for trials."""
 
 import asyncio
 import logging
@@ -7,17 +7,34 @@ import signal
 from pathlib import Path
 from typing import Any
 
+from amqtt.adapters import StreamReaderAdapter, StreamWriterAdapter
 from amqtt.broker import Broker
 from amqtt.contexts import Action
 from amqtt.errors import BrokerError, MQTTError
 from amqtt.mqtt.protocol.broker_handler import BrokerProtocolHandler
 
+from ..protocol.limits import MAX_PACKET_BYTES
 from ..protocol.mqtt_socket import tls_context
 from . import config
 from .errors import OperationError
 from .notify import notify
 
 ACL_SECONDS = 0.5
+
+
+class _Limited(StreamReaderAdapter):  # type: ignore[misc]
+    """amqtt asks for a payload in one piece, of the length that the packet's header gives."""
+
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        super().__init__(reader)
+        self._writer = writer
+
+    async def read(self, n: int = -1) -> bytes:
+        if not 0 <= n <= MAX_PACKET_BYTES:
+            self._writer.transport.abort()
+            self._reader.set_exception(ConnectionResetError("a packet over the limit"))
+        data: bytes = await super().read(n)
+        return data
 
 
 class _Guarded(Broker):  # type: ignore[misc]
@@ -33,6 +50,12 @@ class _Guarded(Broker):  # type: ignore[misc]
 
     def _create_ssl_context(self, _: object) -> object:
         return self._tls
+
+    async def stream_connected(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, listener_name: str
+    ) -> None:
+        ends = _Limited(reader, writer), StreamWriterAdapter(writer)
+        await self._client_connected(listener_name, *ends)
 
     async def _initialize_client_session(self, reader: Any, writer: Any, *_: object) -> Any:
         handler, session = await BrokerProtocolHandler.init_from_connect(

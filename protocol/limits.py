@@ -14,6 +14,10 @@ PER_SENDER = Limit(50, 100)
 OVERHEARD = Limit(200, 400)
 # Requests carried for others. They count against the relay at the cores, so this leaves it room.
 CARRIED = Limit(20, 40)
+# Reads from a foreign broker beyond what our requests call for. A small packet takes three.
+UNASKED_READS = Limit(300, 600)
+# A packet at a broker: twice the largest message, so that a daemon counts some oversized ones.
+MAX_PACKET_BYTES = 1 << 17
 # Past this many senders the one heard longest ago is forgotten, and starts full again.
 MAX_SENDERS = 4096
 

@@ -3,11 +3,17 @@
 Whoever wants router X connects to X's broker, publishes on `meshkey/to/X/ME`, and hears the reply
 on `meshkey/from/X/ME`. Delivery is at most once: the protocol repeats what matters. A broker names
 each client after its certificate, so we hold one connection to a broker, whatever it is for.
+
+Each message is handed on with its *origin*, by which it is rate-limited before anything is proven.
+Our own broker's access list vouches for the name in a topic, so there that name is the origin. Any
+other broker can write what it likes, so there the origin is the connection. Routers that share such
+a broker each get a part of their own, but only those that we have written to there.
 """
 
 import asyncio
 import contextlib
 import logging
+import math
 import os
 import random
 import ssl
@@ -17,7 +23,8 @@ from collections.abc import Callable, Sequence
 import aiomqtt
 
 from .manifest import Peer
-from .mqtt_client import Client
+from .mqtt_client import BadPacket, Client
+from .mqtt_evictions import CONVINCING, HOME, Evictions
 from .mqtt_socket import dial, secure
 
 KEEPALIVE_SECONDS = 30
@@ -26,6 +33,12 @@ BACKOFF_SECONDS = (0.1, 5.0)
 # came back at once, no handshake would ever end, so each stays away for a random, growing time.
 STALL_SECONDS = 10.0
 MOST_SECONDS_AWAY = 240.0
+# After a packet that no honest broker sends. It doubles, until the broker has behaved for a while.
+SHUN_SECONDS = (1.0, 60.0)
+FORGIVEN_SECONDS = 600.0
+# After an eviction the other client gets about this long for its exchange. Our own broker must be
+# tried again even with nothing to send, after a pause that doubles up to the second figure.
+EVICTED_SECONDS = (0.5, 30.0)
 IDLE_SECONDS = 900.0
 # What has waited this long for a broker that was away, or behind this many others, is of no use.
 # The wait for a slow handshake does not count: that broker is there, and busy.
@@ -61,20 +74,32 @@ class Connection:
         topics: Sequence[str],
         on_message: Callable[[str, bytes], None],
         *,
-        gives_way: bool = True,
+        home: bool = False,
+        on_eviction: Callable[["Connection"], int] = lambda _: 1,
     ) -> None:
+        """`on_eviction` says how many there have been in a row."""
         self._name, self._address, self._tls = name, address, tls
-        self._topics, self._on_message = topics, on_message
+        self._topics, self._on_message, self._on_eviction = list(topics), on_message, on_eviction
         self._client: Client | None = None
         self._outbox: deque[tuple[str, bytes, float]] = deque(maxlen=OUTBOX_MESSAGES)
         self._loop = asyncio.get_running_loop()
         self._wanted = asyncio.Event()
         self._closed = False
-        self._gives_way, self._stalled_for = gives_way, 0.0
+        self.home, self._stalled_for = home, 0.0
+        self._hung_up = False
+        self._shun_seconds, self._shunned_at = 0.0, -math.inf
+        self.certificate = b""
+        """The broker's, as of the last handshake."""
+        self.in_session = False
         self._waiting_since: float | None = None
         self.used_at = self._loop.time()
         self.problem: str | None = None
         self.task = asyncio.create_task(self._run())
+
+    def listen(self, topic: str) -> None:
+        self._topics.append(topic)
+        if self._client:
+            self._client.listen(topic)
 
     def publish(self, topic: str, payload: bytes) -> None:
         self.used_at = self._loop.time()
@@ -91,28 +116,61 @@ class Connection:
     async def _run(self) -> None:
         pause = BACKOFF_SECONDS[0]
         while not self._closed:
+            misbehaved = False
             try:
                 await self._session()
             except (aiomqtt.MqttError, OSError, ValueError) as error:
-                problem = _explain(error)
+                problem, misbehaved = _explain(error), isinstance(error, BadPacket)
                 if self.problem is None:
                     pause = BACKOFF_SECONDS[0]
                     log.info("broker %s:%d: %s", *self._address, problem)
                 self.problem = problem
             if self._closed:
                 return
-            await self._give_way()
+            await (self._shun() if misbehaved else self._give_way())
             self._wanted.clear()
             await asyncio.sleep(BACKOFF_SECONDS[0])
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(pause * random.uniform(0.5, 1)):
-                    await self._wanted.wait()
-            pause = min(2 * pause, BACKOFF_SECONDS[1])
+            hung_up, self._hung_up = self._hung_up, False
+            if hung_up and await self._is_listening():
+                await self._make_room(self._on_eviction(self))
+            else:
+                await self._until_wanted(pause * random.uniform(0.5, 1))
+                pause = min(2 * pause, BACKOFF_SECONDS[1])
+
+    async def _until_wanted(self, seconds: float | None) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._wanted.wait()
+
+    async def _is_listening(self) -> bool:
+        """A broker that restarts is not. Without a handshake, this throws nobody off."""
+        try:
+            (await dial(*self._address)).close()
+        except (OSError, ValueError):
+            return False
+        return True
+
+    async def _make_room(self, evictions: int) -> None:
+        least, most = EVICTED_SECONDS
+        if evictions >= CONVINCING:
+            self.problem = "it keeps hanging up, as it does when two daemons have one identity"
+        await asyncio.sleep(least * random.uniform(0.5, 1.5))
+        if evictions >= CONVINCING:
+            longest = min(least * 2 ** min(evictions, 16), most)
+            await self._until_wanted(longest * random.uniform(0.5, 1) if self.home else None)
+
+    async def _shun(self) -> None:
+        """Our own broker is not shunned for long, since nobody can reach us meanwhile."""
+        least, most = SHUN_SECONDS[0], BACKOFF_SECONDS[1] if self.home else SHUN_SECONDS[1]
+        again = self._loop.time() < self._shunned_at + FORGIVEN_SECONDS
+        self._shun_seconds = min(2 * self._shun_seconds, most) if again else least
+        self._shunned_at, self._waiting_since = self._loop.time(), None
+        await asyncio.sleep(self._shun_seconds)
 
     async def _give_way(self) -> None:
         since, self._waiting_since = self._waiting_since, None
         waited = 0.0 if since is None else self._loop.time() - since
-        if self._gives_way and waited >= STALL_SECONDS:
+        if not self.home and waited >= STALL_SECONDS:
             self._stalled_for += waited
             await asyncio.sleep(random.uniform(0, min(2 * self._stalled_for, MOST_SECONDS_AWAY)))
 
@@ -120,8 +178,11 @@ class Connection:
         dialled = self._loop.time()
         tcp = await dial(*self._address)
         self._waiting_since = self._loop.time()
-        client = Client(await secure(tcp, self._tls), self._name, KEEPALIVE_SECONDS)
+        secured = await secure(tcp, self._tls)
+        self.certificate = secured.getpeercert(binary_form=True) or b""
+        client = Client(secured, self._name, KEEPALIVE_SECONDS, metered=not self.home)
         try:
+            self.in_session = True
             await client.open(self._topics, self._on_message)
             while self._outbox:
                 topic, payload, queued = self._outbox.popleft()
@@ -131,7 +192,8 @@ class Connection:
             self._waiting_since, self._stalled_for = None, 0.0
             await client.until_lost()
         finally:
-            self._client = None
+            self._hung_up = self._client is client and client.hung_up
+            self._client, self.in_session = None, False
             client.close()
 
 
@@ -143,29 +205,38 @@ class Dialer:
     ) -> None:
         self._name, self._tls, self._hear = name, tls, hear
         self._connections: dict[Address, Connection] = {}
-        self._home: Address | None = None
+        self._addressed: dict[Address, set[str]] = {}
+        self._evictions = Evictions()
+
+    @property
+    def thrown_off(self) -> bool:
+        """Whether brokers have lately kept dropping us for another client of our name."""
+        return self._evictions.show_a_twin(asyncio.get_running_loop().time())
 
     def open_inbox(self, home: Address, serve: Callable[[str, bytes], bytes | None]) -> Connection:
         """Answer whoever writes to us on our own broker. Call it before any `send`."""
 
         def on_message(topic: str, payload: bytes) -> None:
             if not topic.startswith("meshkey/to/"):
-                self._on_answer(topic, payload)
+                self._hear(_sender(topic)[:64], payload)
             elif reply := serve(origin := topic.rpartition("/")[2][:64], payload):
                 inbox.publish(f"meshkey/from/{self._name}/{origin}", reply)
 
         topics = [f"meshkey/to/{self._name}/+", f"meshkey/from/+/{self._name}"]
-        inbox = Connection(self._name, home, self._tls, topics, on_message, gives_way=False)
-        self._home, self._connections[home] = home, inbox
+        inbox = self._connections[home] = Connection(
+            self._name, home, self._tls, topics, on_message, home=True, on_eviction=self._evicted
+        )
         return inbox
 
     def send(self, peer: Peer, payload: bytes) -> None:
         if (address := (peer.host, peer.port)) not in self._connections:
-            topics = [f"meshkey/from/+/{self._name}"]
-            self._connections[address] = Connection(
-                self._name, address, self._tls, topics, self._on_answer
-            )
-        self._connections[address].publish(f"meshkey/to/{peer.name}/{self._name}", payload)
+            self._open_foreign(address)
+        connection = self._connections[address]
+        if not connection.home and peer.name not in self._addressed[address]:
+            # With a wildcard, any member could fill this connection, by way of an honest broker.
+            connection.listen(f"meshkey/from/{peer.name}/{self._name}")
+            self._addressed[address].add(peer.name)
+        connection.publish(f"meshkey/to/{peer.name}/{self._name}", payload)
 
     def problem(self, peer: Peer) -> str | None:
         connection = self._connections.get((peer.host, peer.port))
@@ -174,8 +245,9 @@ class Dialer:
     def close_idle(self) -> None:
         cutoff = asyncio.get_running_loop().time() - IDLE_SECONDS
         for address, connection in list(self._connections.items()):
-            if connection.used_at < cutoff and address != self._home:
+            if connection.used_at < cutoff and not connection.home:
                 self._connections.pop(address).close()
+                del self._addressed[address]
 
     async def close(self) -> None:
         for connection in self._connections.values():
@@ -183,5 +255,26 @@ class Dialer:
         if self._connections:
             await asyncio.wait([each.task for each in self._connections.values()], timeout=2)
 
-    def _on_answer(self, topic: str, payload: bytes) -> None:
-        self._hear(topic.split("/")[-2][:64], payload)
+    def _open_foreign(self, address: Address) -> None:
+        addressed = self._addressed[address] = set()
+        origin = f"broker {address[0]} {address[1]}"  # No name has a space.
+
+        def on_message(topic: str, payload: bytes) -> None:
+            name = _sender(topic)
+            self._hear(f"{origin} {name}" if name in addressed else origin, payload)
+
+        self._connections[address] = Connection(
+            self._name, address, self._tls, (), on_message, on_eviction=self._evicted
+        )
+
+    def _evicted(self, connection: Connection) -> int:
+        others = (each for each in self._connections.values() if each.in_session)
+        if any(each.certificate == connection.certificate for each in others):
+            return CONVINCING  # by ourselves, since we know that broker under two addresses
+        broker = HOME if connection.home else connection.certificate
+        return self._evictions.add(broker, asyncio.get_running_loop().time())
+
+
+def _sender(topic: str) -> str:
+    """Of an answer."""
+    return topic.rpartition("/")[0].rpartition("/")[2]

@@ -7,6 +7,24 @@ from typing import Any
 
 import aiomqtt
 
+from .limits import MAX_PACKET_BYTES, UNASKED_READS, Buckets
+
+# What a broker may send a client that uses only QoS 0: CONNACK, SUBACK, PINGRESP, and PUBLISH with
+# or without the retain flag. paho would store a message of QoS 2, and queue replies to the others.
+_EXPECTED = frozenset({0x20, 0x90, 0xD0, 0x30, 0x31})
+# A broker may lengthen what it took in by spelling out the topic. No member may end our connection
+# by way of an honest broker.
+LONGEST_PACKET_BYTES = MAX_PACKET_BYTES + 1024
+# Then the rest of the program gets its turn.
+PACKETS_AT_ONCE = 32
+# Each packet that we send pays for reading the largest reply, so that replies are never held up.
+READS_PER_REPLY, MOST_READS_OWED = 16, 100_000
+PAUSE_SECONDS = 0.1
+
+
+class BadPacket(ValueError):
+    """No honest broker sends this."""
+
 
 class Client(aiomqtt.Client):
     """Speaks over a socket that is ready, and passes messages by call.
@@ -15,10 +33,20 @@ class Client(aiomqtt.Client):
     where a flood crowds the others out.
     """
 
-    def __init__(self, ready: ssl.SSLSocket, identifier: str, keepalive: int) -> None:
+    def __init__(
+        self, ready: ssl.SSLSocket, identifier: str, keepalive: int, *, metered: bool = False
+    ) -> None:
+        """A `metered` broker that sends more than it was asked for is read slowly."""
         super().__init__("connected", identifier=identifier, keepalive=keepalive)
         self._client._create_socket = lambda: ready  # type: ignore[method-assign]
         self._client.disable_logger()
+        self._receive = self._client._sock_recv
+        self._client._sock_recv = self._receive_checked  # type: ignore[method-assign]
+        self._meter = Buckets(UNASKED_READS) if metered else None
+        self._reads_owed, self._overdrawn = 0, False
+        self._heard_at = self._loop.time()
+        self.hung_up = False
+        """The broker ended the connection, and not because it had lost sight of us."""
 
     async def open(self, topics: Sequence[str], on_message: Callable[[str, bytes], object]) -> None:
         """Nothing is awaited but the broker's greeting, since it takes packets in order."""
@@ -33,9 +61,15 @@ class Client(aiomqtt.Client):
             (self._connected, self._disconnected), return_when=asyncio.FIRST_COMPLETED
         )
         (self._connected if self._connected.done() else self._disconnected).result()
-        self._client.subscribe([(topic, 0) for topic in topics])
+        for topic in topics:
+            self.listen(topic)
+
+    def listen(self, topic: str) -> None:
+        self._expect_reply()
+        self._client.subscribe(topic)
 
     def post(self, topic: str, payload: bytes) -> None:
+        self._expect_reply()
         self._client.publish(topic, payload)
 
     async def until_lost(self) -> None:
@@ -49,6 +83,31 @@ class Client(aiomqtt.Client):
             if outcome.done():
                 outcome.exception()  # or asyncio would print it
 
+    def _expect_reply(self) -> None:
+        self._reads_owed = min(self._reads_owed + READS_PER_REPLY, MOST_READS_OWED)
+
+    def _receive_checked(self, bufsize: int) -> bytes:
+        """paho reads a packet's type, then its length, and only then asks for its body."""
+        packet, now = self._client._in_packet, self._loop.time()
+        if packet["command"] and packet["command"] not in _EXPECTED:
+            raise BadPacket("it sent a kind of packet that was not asked for")
+        if packet["remaining_length"] > LONGEST_PACKET_BYTES:
+            raise BadPacket(f"it sent a packet of over {LONGEST_PACKET_BYTES} bytes")
+        if self._reads_owed:
+            self._reads_owed -= 1
+        elif self._meter and not self._meter.allow("", now):
+            self._overdrawn = True
+            raise BlockingIOError
+        # A broker drops a client after 1.5 keepalives of silence, and answers a ping in each one.
+        in_touch = now < self._heard_at + 1.4 * self._keepalive
+        try:
+            data = self._receive(bufsize)
+        except (ConnectionResetError, ssl.SSLEOFError):
+            self.hung_up = in_touch
+            raise
+        self._heard_at, self.hung_up = now, in_touch and not data
+        return data
+
     def _on_disconnect(self, *args: Any, **kwargs: Any) -> None:
         super()._on_disconnect(*args, **kwargs)
         self._lose(ConnectionError("the broker hung up"))
@@ -56,11 +115,24 @@ class Client(aiomqtt.Client):
     def _on_socket_open(self, client: Any, userdata: object, sock: Any) -> None:
         def read() -> None:
             try:
-                client.loop_read()
-                while sock.fileno() >= 0 and sock.pending():
+                for _ in range(PACKETS_AT_ONCE):
                     client.loop_read()
-            except Exception as error:
-                self._lose(error)
+                    if sock.fileno() < 0 or self._overdrawn or not sock.pending():
+                        break
+            except Exception as error:  # paho raises all sorts at a malformed packet
+                known = isinstance(error, BadPacket | OSError)
+                self._lose(error if known else BadPacket("it sent a malformed packet"))
+                client._sock_close()
+            if sock.fileno() >= 0 and (self._overdrawn or sock.pending()):
+                self._loop.remove_reader(sock.fileno())
+                self._loop.call_later(PAUSE_SECONDS if self._overdrawn else 0, resume)
+
+        def resume() -> None:
+            """What TLS has decrypted already does not make the socket readable."""
+            self._overdrawn = False
+            if sock.fileno() >= 0:
+                self._loop.add_reader(sock.fileno(), read)
+                read()
 
         self._loop.add_reader(sock.fileno(), read)
         self._misc_task = self._loop.create_task(self._keep_alive())

@@ -20,6 +20,7 @@ from meshkey.crypto import identity
 from meshkey.crypto.sealing import Recipient
 from meshkey.protocol import envelope, mqtt
 from meshkey.protocol.errors import Reason
+from meshkey.protocol.limits import MAX_PACKET_BYTES
 from meshkey.protocol.manifest import Slot
 from meshkey.protocol.messages import Answer, Request
 from meshkey.protocol.mqtt_socket import tls_context
@@ -160,6 +161,19 @@ def test_bad_messages_are_counted_and_the_daemon_serves_on(visit):
     assert metric(url, "meshkey_role", role="core") == metric(url, "meshkey_cores_reachable") == 1
     assert metric(url, "meshkey_manifest_version") == 2
     assert metric(url, "meshkey_session") >= session
+
+
+@both_brokers
+def test_a_long_packet_ends_its_senders_connection_and_no_other(visit):
+    log = visit.mesh.config(visit.core).with_name("meshkeyd.log")
+    losses, member, wordy = log.read_text().count("broker"), visit("x"), visit("y")
+    member.send(bytes(MAX_PACKET_BYTES - 100))
+    assert member.ask()
+    wordy.send(bytes(MAX_PACKET_BYTES + 2000))
+    assert wordy.ends.get(timeout=30) == "thrown out"
+    assert member.ask()
+    assert visit.refused("oversized") == 1
+    assert log.read_text().count("broker") == losses
 
 
 def test_a_request_outlasts_the_handshake_with_a_busy_broker(start_mesh, monkeypatch):
