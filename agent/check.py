@@ -19,6 +19,7 @@ from ..protocol.router import Router
 from ..protocol.stored import NewerFormat
 from . import clock
 from .broker import why_mosquitto_is_confined
+from .check_alarms import check_alarms
 from .check_cards import check_cards
 from .config import (
     BOOTSTRAP_FILE,
@@ -85,7 +86,30 @@ ADVICE = {
     "no_quorum": "Bring cores back. If they are lost for good, run `meshkey apply`.",
     "no_answers": "Run `meshkeyd check` on the cores: their daemons may be down, or lack shares. "
     "If they are well, this router may be revoked, which it is not told.",
-    "bad_partials": "That core is faulty or in the wrong hands. Inspect it, or revoke it.",
+    "bad_partials": "That core is faulty or in the wrong hands. Inspect it, and see with "
+    "`meshkey status` whether other routers say the same.",
+    "missing_partials": "See with `meshkey status` whether other routers say the same, and what "
+    "to do.",
+    "in_grace": "Wait. The revoked router is out when the grace ends.",
+    "revocations_fill": "`meshkey status` says what to do.",
+    "twins": "Switch the copy off, and enrol it under a name of its own. This clears ten minutes "
+    "later.",
+    "mute_link": "Restart wpa_supplicant or the radio at either end. Under macsec the peer may "
+    "also be a stranger, a revoked router, or one whose meshkeyd is stopped.",
+    "unproven_peer": "If it is one of your routers, start or upgrade its meshkeyd. If not, a "
+    "router hands the key out: find and revoke that one.",
+    "revoked_peer": "A router hands the key out: find and revoke that one.",
+}
+# Where each code of `check_alarms` belongs.
+_ALARMS: dict[str, tuple[Area, Level]] = {
+    "bad_partials": ("cores", "error"),
+    "missing_partials": ("cores", "error"),
+    "in_grace": ("state", "warning"),
+    "revocations_fill": ("state", "warning"),
+    "twins": ("daemon", "error"),
+    "mute_link": ("radio", "warning"),
+    "unproven_peer": ("radio", "warning"),
+    "revoked_peer": ("radio", "error"),
 }
 
 
@@ -184,8 +208,9 @@ def diagnose(path: Path) -> Iterator[Finding]:
     if router and router.manifest:
         yield from _check_clock(router, router.manifest.body, gauges)
         yield from _check_cores(router.manifest.body, tls, gauges)
-    for core in _labels(samples, "meshkey_bad_partials_total", "core"):
-        yield _fault("cores", "bad_partials", f"{core} has sent wrong partials")
+    for code, message in check_alarms(samples):
+        area, level = _ALARMS[code]
+        yield _fault(area, code, message, level)
 
 
 def _labels(samples: list[Sample], name: str, label: str) -> list[str]:

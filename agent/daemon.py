@@ -9,12 +9,10 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from msgspec.structs import replace
 from prometheus_client import start_http_server
 
 from ..protocol import events, mqtt
 from ..protocol.keyring import BOOTSTRAP, Key
-from ..protocol.links import Link, Links
 from ..protocol.manifest import Peer
 from ..protocol.router import Router
 from . import VERSION, clock, relay
@@ -30,9 +28,9 @@ from .config import (
 )
 from .cutover.gate import Gate
 from .files import read_bytes, write_private
+from .link_report import LinkReport
 from .metrics import Metrics
 from .notify import notify
-from .radio import Radios
 from .state import FolderStore
 
 CHORE_SECONDS = 1.0
@@ -46,8 +44,7 @@ class Daemon:
     def __init__(self, config: Config, folder: Path) -> None:
         identity, root = load_credentials(folder)
         self._config, self._tls = config, load_tls(folder)
-        self._declared = tuple(Link(each.peer, each.rate_mbps) for each in config.link)
-        self._links, self._links_read_at = Links(links=self._declared), 0.0
+        self._links_read_at = 0.0
         # Kept apart from the sessions, so that losing those never brings the bootstrap key back.
         self._keyed_mark = config.state_dir / "keyed"
         bootstrap = folder / BOOTSTRAP_FILE
@@ -59,10 +56,10 @@ class Daemon:
             now=clock.now(),
             boot_id=clock.boot_id(),
             neighbours=[Peer(each.peer, each.host, each.port) for each in config.link if each.host],
-            links=lambda: self._links,
+            links=lambda: self._links.for_a_message(clock.now()),
             bootstrap_key=read_password(bootstrap) if bootstrapping else None,
             release=VERSION,
-            cutover=lambda: self._gate.report(self._links, self._links_read_at),
+            cutover=lambda: self._gate.report(self._links.seen, self._links_read_at),
         )
         if self._router.manifest is None and (folder / MANIFEST_FILE).exists():
             self._router.serve(MANIFEST_FILE, read_bytes(folder / MANIFEST_FILE), clock.now())
@@ -72,6 +69,9 @@ class Daemon:
             for number in range(len(config.backend))
             for note in [partial(self._note, f"back end {number + 1}")]
         ]
+        for site in self._sites:
+            site.look_for_news = self._look_for_news
+        self._links: LinkReport = LinkReport(config, self._sites)
         self._gate: Gate = Gate(folder, config.backend, self._sites)
         self._serve = partial(self._hand_in, self._router.serve)
         self._hear = partial(self._hand_in, self._router.hear)
@@ -141,11 +141,15 @@ class Daemon:
         self._timer, router = None, self._router
         router.tick(clock.now())
         self._flush()
-        ring = router.ring(clock.now())
+        ring = router.ring(now := clock.now())
         if ring.current and ring.current != self._key:
             self._switch(ring.current)
         for site in self._sites:
-            site.update(Standing(ring, router.manifest, router.stranded))
+            site.update(Standing(ring, router.manifest, router.stranded, router.grace_left(now)))
+
+    def _look_for_news(self) -> None:
+        self._router.look_for_news(clock.now())
+        self._flush()
 
     def _act(self, event: events.Event) -> None:
         self._metrics.count(event)
@@ -208,7 +212,8 @@ class Daemon:
             self._note("its broker", inbox.problem)
             self._router.thrown_off = self._dialer.thrown_off
             self._note("its links", self._gate.problem)
-            self._metrics.show(self._router, self._router.status(clock.now()))
+            self._metrics.show(self._router, clock.now())
+            self._metrics.show_tests(self._links.all_links(clock.now()))
             self._dialer.close_idle()
             notify("WATCHDOG=1")
             await asyncio.sleep(CHORE_SECONDS)
@@ -225,13 +230,13 @@ class Daemon:
             self._shut_out_version = signed.body.version
 
     async def _poll_radios(self) -> None:
-        radios = Radios(self._config.radio)
+        radios = self._links.radios
         while True:
             self._gate.moved.clear()
-            started, seen = clock.now(), await radios.read()
-            self._links = replace(seen, links=self._declared + seen.links)
+            started = clock.now()
+            await self._links.read()
             self._links_read_at = started
-            self._metrics.show_links(self._links)
+            self._metrics.show_links(self._links.all_links(clock.now()))
             pause = min(
                 radios.poll_seconds, TRIAL_POLL_SECONDS if self._gate.on_trial else math.inf
             )

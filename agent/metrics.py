@@ -8,8 +8,8 @@ from ..protocol import events
 from ..protocol.errors import Reason
 from ..protocol.keyring import BOOTSTRAP
 from ..protocol.links import Links
-from ..protocol.messages import Status
 from ..protocol.router import Router
+from .gauges import Flags
 
 _BUCKETS = (0.002, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 1, 2.5, 5)
 _GAUGES = {
@@ -25,6 +25,8 @@ _GAUGES = {
     "has_share": "1 if this router holds a share of the service key.",
     "clock_settled": "1 once a quorum has confirmed this router's network time.",
     "problems": "Faults of disk, broker or back end.",
+    "revocation_grace_seconds": "For how much longer a revoked router has the mesh's key.",
+    "revocations_fill": "How much of their room in the manifest the revocations take, 0 to 1.",
 }
 
 
@@ -58,7 +60,12 @@ class Metrics:
         self._bad = counter("bad_partials", "Wrong partials received.", "core")
         self._role = gauge("role", "1 for the role that this router has.", "role")
         self._gauges = {name: gauge(name, text) for name, text in _GAUGES.items()}
-        self._problem = gauge("problem", "1 for each of those faults.", "text")
+        self._problem = Flags(gauge("problem", "1 for each of those faults.", "text"))
+        self._missing = Flags(gauge("partials_missing", "1 if a core leaves them out.", "core"))
+        self._twins = Flags(gauge("twin", "1 for an identity that runs on two daemons.", "twin"))
+        self._radios = Flags(gauge("radio", "1 for each radio of this router.", "address"))
+        self._mute = Flags(gauge("link_mute", "1 if a link passes no data.", "peer", "backend"))
+        self._unproven = Flags(gauge("link_unproven", "1 for a nameless sae peer.", "peer"))
         self._rates = gauge("link_rate_mbps", "The rate towards a peer.", "peer")
 
     def count(self, event: events.Event) -> None:
@@ -80,7 +87,8 @@ class Metrics:
             case _:
                 assert_never(event)
 
-    def show(self, router: Router, status: Status) -> None:
+    def show(self, router: Router, now: float) -> None:
+        status = router.status(now)
         for each in ("core", "generic"):
             self._role.labels(each).set(each == router.role)
         manifest = router.manifest.body if router.manifest else None
@@ -94,12 +102,20 @@ class Metrics:
             "has_share": status.has_share,
             "clock_settled": status.settled,
             "problems": len(status.problems),
+            "revocation_grace_seconds": router.grace_left(now),
+            "revocations_fill": manifest.revocations_fill if manifest else 0,
         }
         for name, gauge in self._gauges.items():
             gauge.set(values[name])
-        self._problem.clear()
-        for text in status.problems:
-            self._problem.labels(text).set(1)
+        self._problem.show((text,) for text in status.problems)
+        self._missing.show((core,) for core in status.missing_cores)
+        self._twins.show((name,) for name in status.twins)
+
+    def show_tests(self, links: Links) -> None:
+        tested = [(link, link.backend) for link in links.links if link.backend]
+        self._radios.show((address,) for address in links.macs)
+        self._mute.show((link.peer, backend) for link, backend in tested if link.mute)
+        self._unproven.show((link.peer,) for link, _ in tested if not (link.member or link.mute))
 
     def show_links(self, links: Links) -> None:
         self._rates.clear()

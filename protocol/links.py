@@ -1,5 +1,6 @@
 """What a router knows of its links."""
 
+from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from msgspec import Meta
@@ -40,6 +41,16 @@ class Link(Record, frozen=True):
     """The router, revoked or not, that has proven this address to be its own."""
     mute: bool = False
     """It is established, but passes no data."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a back end's test has shown of one peer."""
+
+    member: str | None = None
+    mute: bool = False
+    never_answered: bool = False
+    """It may just ignore the test, so any data that comes from it overrules `mute`."""
 
 
 class Links(Record, frozen=True):

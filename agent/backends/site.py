@@ -1,6 +1,7 @@
 """What a back end sees of the router that it serves."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +9,8 @@ from pathlib import Path
 from prometheus_client import CollectorRegistry
 
 from ...crypto.identity import Identity, Root
-from ...protocol.keyring import KeyRing
+from ...protocol.keyring import BOOTSTRAP, KeyRing
+from ...protocol.links import Finding
 from ...protocol.manifest import SignedManifest
 
 
@@ -22,6 +24,13 @@ class Standing:
     manifest: SignedManifest | None = None
     stranded: bool = False
     """It has no manifest, or its last request reached no quorum: its key may be out of date."""
+    grace_left: float = 0.0
+    """For how much longer a revoked router has the mesh's key."""
+
+    @property
+    def is_keyed(self) -> bool:
+        """Whether it has a key of the service's, and not the mesh's old password."""
+        return self.ring.current is not None and self.ring.current.position != BOOTSTRAP
 
 
 @dataclass
@@ -37,6 +46,14 @@ class Site:
     """The MAC addresses, as in 02:00:00:00:01:00, of the neighbours that macsec has proven."""
     overlapping: bool = False
     """A cutover is under way, in which the bare link is open on purpose."""
+    look_for_news: Callable[[], None] = lambda: None
+    """Has the router greet whoever can hear it, as the back end has found a way to others."""
+    findings: dict[str, Finding] = field(default_factory=dict)
+    """Of the peers that the back end has tested, by MAC address."""
+    proving_since: float | None = None
+    """Since when macsec has been ready for proofs. It does not know which peers give none."""
+    test_frames: Counter[str] = field(default_factory=Counter)
+    """Sent to each peer since the radios were read. They are too few to show a link's rate."""
     _changed: asyncio.Event = field(default_factory=asyncio.Event)
 
     def update(self, standing: Standing) -> None:

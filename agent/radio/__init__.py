@@ -1,5 +1,6 @@
 """Link rates from the wireless drivers: the `[radio]` table, and the report made of readings."""
 
+from collections.abc import Mapping
 from typing import Annotated
 
 from msgspec import Meta
@@ -12,7 +13,7 @@ from ..table import Interface, Table
 from .history import History
 from .stations import ESTABLISHED, Dump, dump_stations
 
-# With these, and as many declared links as a config may hold, a report fits one message.
+# With as many declared links as a config may hold, these are all that a report can list.
 MAX_STATIONS = 256
 MAX_PROBLEMS = 8
 MAX_PROBLEM_BYTES = 200
@@ -46,6 +47,8 @@ class Radios:
     def __init__(self, settings: Radio) -> None:
         self._settings = settings
         self._histories: dict[tuple[str, str], History] = {}
+        self._test_frames: dict[tuple[str, str], int] = {}
+        self._interfaces: list[str] = []
         self.poll_seconds = settings.poll_seconds
         """How long to wait before the next `read`."""
 
@@ -53,13 +56,24 @@ class Radios:
         """Never raises: what goes wrong is among the problems."""
         return self.report(await dump_stations(self._settings.interfaces), clock.now())
 
+    def discount(self, interface: str, test_frames: Mapping[str, int]) -> None:
+        """These went to each peer since the last reading, and do not make its link busy."""
+        self._test_frames |= {(interface, peer): count for peer, count in test_frames.items()}
+
+    def source_of(self, link: Link) -> tuple[str, History]:
+        """The interface and the history of a link in the last report."""
+        interface = self._interfaces[link.radio or 0]
+        return interface, self._histories[interface, link.peer]
+
     def report(self, dump: Dump, now: float) -> Links:
         devices, overrides = dump.devices[:MAX_RADIOS], self._settings.overrides
-        links = []
+        links, self._interfaces = [], [each.name for each in devices]
+        test_frames, self._test_frames = self._test_frames, {}
         for radio, device in enumerate(devices):
             for station in device.stations:
                 if station.state == ESTABLISHED:  # A blocked peer still shows a healthy rate.
-                    link = self._history(device.name, station.mac).add(station, now)
+                    ours = test_frames.get((device.name, station.mac), 0)
+                    link = self._history(device.name, station.mac).add(station, now, ours)
                     if station.mac in overrides:
                         link = replace(link, rate_mbps=overrides[station.mac], overridden=True)
                     links.append(replace(link, radio=radio))

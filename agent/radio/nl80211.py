@@ -1,4 +1,4 @@
-"""Questions to nl80211. They block. pyroute2 decodes the answers."""
+"""Questions and orders to nl80211. They block. pyroute2 decodes the answers."""
 
 import contextlib
 import struct
@@ -12,6 +12,8 @@ _GENERIC = 16
 _CONTROLLER, _GET_FAMILY, _FAMILY_ID, _FAMILY_NAME = 16, 3, 1, 2
 _GET_INTERFACE, _GET_STATION, _GET_REG = 5, 17, 31
 _WIPHY, _IFINDEX, _ALPHA2, _SELF_MANAGED = 1, 3, 33, 216
+_SET_STATION, _PROBE_MESH_LINK = 18, 136
+_MAC, _PLINK_ACTION, _FRAME, _BLOCK = 6, 25, 51, b"\x02"
 _COMMAND = struct.Struct("=BBxx")
 _ATTRIBUTES_AT = netlink.HEADER.size + _COMMAND.size
 
@@ -44,6 +46,19 @@ class Nl80211:
             for each in domains
             if _WIPHY not in each or _SELF_MANAGED in each
         ]
+
+    def probe_mesh_link(self, interface_index: int, peer: bytes, frame: bytes) -> None:
+        """Send an Ethernet frame to a peer over its own link, whatever path 802.11s prefers."""
+        self._order(_PROBE_MESH_LINK, interface_index, {_MAC: peer, _FRAME: frame})
+
+    def block_mesh_peer(self, interface_index: int, peer: bytes) -> None:
+        """The kernel then takes no data from it, and no path through it, until it peers anew."""
+        self._order(_SET_STATION, interface_index, {_MAC: peer, _PLINK_ACTION: _BLOCK})
+
+    def _order(self, command: int, interface_index: int, given: dict[int, bytes]) -> None:
+        attributes = netlink.pack({_IFINDEX: struct.pack("=I", interface_index)} | given)
+        body = _COMMAND.pack(command, 1) + attributes
+        netlink.ask(_GENERIC, self._family, netlink.ACK, body, self._turn)
 
     def _dump(self, command: int, given: dict[int, bytes]) -> list[bytes]:
         body = _COMMAND.pack(command, 1) + netlink.pack(given)

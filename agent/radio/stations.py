@@ -42,6 +42,8 @@ class Station:
     rx_mbps: float | None = None
     signal_dbm: int | None = None
     frames_sent: int | None = None
+    data_received: int | None = None
+    """Data frames that came over this very link, and could be decrypted."""
 
 
 @dataclass(frozen=True)
@@ -172,18 +174,19 @@ def parse_station(message: Any) -> Station:
         rx_mbps=_mbps(info("RX_BITRATE")),
         signal_dbm=signals[0] if signals else None,
         frames_sent=info("TX_PACKETS") if data_frames is None else data_frames,
+        data_received=_data_frames(info("TID_STATS"), "RX"),
     )
 
 
-def _data_frames(classes: Any) -> int | None:
+def _data_frames(classes: Any, way: str = "TX") -> int | None:
     """An 802.11s peer's count of packets has path selection in it, which says nothing of the rate.
 
     Its data is all in traffic classes, which have counts of their own.
     """
     if not isinstance(classes, list):  # the driver has none, or pyroute2 cannot read them yet
         return None
-    counts = (each.get_attr("NL80211_TID_STATS_TX_MSDU", 0) for each in classes if each["tid"] < 16)
-    return int(sum(counts))
+    name = f"NL80211_TID_STATS_{way}_MSDU"
+    return int(sum(each.get_attr(name, 0) for each in classes if each["tid"] < 16))
 
 
 def _mbps(rate: Any) -> float | None:

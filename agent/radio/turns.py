@@ -47,6 +47,9 @@ class Turns:
             for at in self._switches.values()
         )
 
+    def is_slow(self, now: float) -> bool:
+        return self._expected(now) > 0
+
     def _expected(self, now: float) -> float:
         seconds, at = self._slowest
         return seconds if now - at < REMEMBERED_SECONDS else 0.0

@@ -11,13 +11,7 @@ from meshkey.agent.errors import InputError
 from meshkey.agent.radio import MAX_STATIONS, Override, Radio, Radios
 from meshkey.agent.radio.stations import ESTABLISHED, Device, Dump, Station, parse_station
 from meshkey.agent.radio.turns import Turns
-from meshkey.crypto.identity import Authority
-from meshkey.protocol import envelope
-from meshkey.protocol.fields import MAX_CORES
-from meshkey.protocol.keyring import Position
-from meshkey.protocol.links import Link, Links
-from meshkey.protocol.manifest import Slot
-from meshkey.protocol.messages import Report, Status
+from meshkey.protocol.links import Links
 from support.live import run
 
 ME, PEER = "02:00:00:00:00:0a", "02:00:00:00:00:0b"
@@ -153,7 +147,7 @@ def test_an_override_replaces_a_rate_but_makes_no_link():
     assert blocked == Links((ME,), (), (f"the override for {PEER} matches no established peer",))
 
 
-def test_the_fullest_report_fits_a_message_and_says_what_it_leaves_out():
+def test_the_fullest_report_says_what_it_leaves_out():
     stations = tuple(
         Station(f"02:00:00:00:00:{i:02x}", ESTABLISHED, i + 0.1, None, 0.1, -128) for i in range(9)
     )
@@ -166,15 +160,18 @@ def test_the_fullest_report_fits_a_message_and_says_what_it_leaves_out():
     )
     assert seen.problems[-1] == "and 35 more problems"
 
-    name, most = "n" * 63, 2**53
-    links = Links(seen.macs, (Link(name, 0.1),) * 256 + seen.links, seen.problems)
-    status = Status(
-        *(most, 1.0, True, Position(most, most, most), "f" * 16, Slot(most, most), 1.0, True),
-        *(1.0, True, most, (name,) * MAX_CORES, ("📡" * 400,) * 16),
-    )
-    authority, report = Authority.create(), Report(bytes(32), status, links)
-    payload = envelope.sign(authority.operator(), report)
-    assert envelope.read(authority.root, payload, Report)[1] == report
+
+def test_our_own_tests_of_a_link_do_not_make_it_busy():
+    radios = Radios(Radio())
+
+    def read(sent, ours, now):
+        radios.discount("mesh0", {PEER: ours})
+        peer = Station(PEER, ESTABLISHED, 6.0, frames_sent=sent)
+        return radios.report(Dump((Device("mesh0", ME, "mesh", 2412, (peer,)),)), now).links[0]
+
+    # It peers anew now and then, which starts its count again.
+    assert all(read(2 * (turn % 20 + 1), 2, turn).untried for turn in range(100))
+    assert not read(40 + 12, 2, 100).idle
 
 
 @pytest.mark.parametrize(

@@ -300,12 +300,47 @@ def test_no_visit_without_need(client, visit, stranded, neighbours):
     assert client.state == "DISCONNECTED" and not client.joins
 
 
-def test_a_router_with_a_quorum_visits_a_neighbour_that_will_not_peer_for_long(client, visit):
-    visit(False, CUT_OFF, 0)
-    visit(False, CUT_OFF, 599)
-    assert client.joins == []
-    visit(False, CUT_OFF, 600)
-    assert client.joins == ["any"]
+def visits_with_a_quorum(folder, client, stalled_at, seconds):
+    """When each visit began and whom it was to, and when the router was told to greet."""
+    visits, greetings = [], []
+    visitor = Visitor(
+        Supplicant(folder, "sta0"), 30, metrics(), greet=lambda: greetings.append(now)
+    )
+    for now in range(0, seconds, 2):
+        stalled = frozenset(stalled_at(now))
+        neighbours = Neighbours(True, bool(stalled), frozenset([C]), stalled)
+        # Every 12 s a switch of key hides them all.
+        asyncio.run(visitor.tend(False, neighbours if now % 12 else Neighbours(), now))
+        visits += [(now, each) for each in client.joins[len(visits) :]]
+    return visits, greetings
+
+
+def test_a_neighbour_that_will_not_peer_is_greeted_soon_and_then_ever_more_rarely(folder, client):
+    of_a, of_b, of_c = (f"06{each[2:]}" for each in (A, B, C))
+    client.in_range = {of_a: (-70, "ours"), of_b: (-80, "ours"), of_c: (-30, "ours")}
+    visits, greetings = visits_with_a_quorum(
+        folder, client, lambda t: [A, B][: 1 + t // 2400], 2500
+    )
+    assert visits[0][1] == of_a and 8 <= visits[0][0] < greetings[0] <= 24
+    assert all(any(0 < each - began <= 32 for began, _ in visits) for each in greetings)
+    assert 1 <= sum(1200 <= began < 2400 for began, _ in visits) <= 4
+    assert min(began for began, host in visits if host == of_b) <= 2400 + 55
+    assert of_c not in client.joins
+
+
+def test_where_its_access_point_is_not_known_each_gets_a_short_visit(folder, client):
+    client.in_range = {f"06:00:00:00:09:0{each}": (-50 - each, "ours") for each in range(5)}
+    visits, _ = visits_with_a_quorum(folder, client, lambda _: [A], 90)
+    assert [host for _, host in visits[:5]] == list(client.in_range)
+
+
+def test_a_barred_station_is_no_peer_and_its_handshake_is_left_alone(folder, mesh):
+    backbone = Backbone(Supplicant(folder, "mesh0"), 10, metrics())
+    backbone.barred, mesh.stations = frozenset([B, C]), {A: LINKED, B: LINKED, C: UNLINKED}
+    for now in range(0, 30, 2):
+        neighbours = asyncio.run(backbone.tend(OLD, now))
+    assert (neighbours, neighbours.peers, backbone.established) == (PEERED, {A}, {A, B})
+    assert {words[1] for words in mesh.heard if words[0].startswith("MESH_PEER")} == {C}
 
 
 def test_neighbours_are_visited_in_turn_the_strongest_first(client, visit):

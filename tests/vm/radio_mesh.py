@@ -31,8 +31,10 @@ import meshkey.agent.daemon  # noqa: F401 (likewise)
 from meshkey.agent import cli as agent_cli
 from meshkey.agent.config import CONFIG_FILE
 from meshkey.controller import cli as controller_cli
+from meshkey.controller.mesh.calls import with_caller
 from meshkey.controller.mesh.enrolment import enrol
 from meshkey.controller.mesh.office import Office
+from meshkey.protocol.messages import Inquiry
 
 BOOTSTRAP_KEY = "the old password"
 USER = "meshkey"
@@ -213,6 +215,16 @@ class Router:
             for line in lines
             if line.startswith((f"{name} ", f"{name}{{")) and all(each in line for each in wanted)
         )
+
+    def tested_links(self, asked=None):
+        """Peer -> (backend, member, mute), in the signed report of this router or of `asked`."""
+        office, name = Office(self.mesh.office), (asked or self).name
+        inquiry = Inquiry(os.urandom(16), with_links=True)
+        with self.inside():
+            replies = with_caller(office, lambda c: c.call([office.core(name).peer], inquiry))
+        names = {each.mac: each.name for each in self.mesh}
+        links = replies[name][0].links.links if replies else ()
+        return {names[each.peer]: (each.backend, each.member, each.mute) for each in links}
 
     def meshkey(self, *words, code=0, installed=False):
         """Run the controller at this router, and return its JSON. `code=None` allows a failure.

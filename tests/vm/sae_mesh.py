@@ -9,8 +9,12 @@ from typing import NamedTuple
 from vm.radio_mesh import read_ahead, sh
 
 import meshkey.agent.backends.sae.service  # noqa: F401 (imported once, for all forks)
+from meshkey.agent.config import load_credentials
 from meshkey.controller.adoption.cards import parse_channel, read_card, read_channel
 from meshkey.controller.adoption.radio_files import RadioSetup, backend_table, radio_files
+from meshkey.protocol import envelope
+from meshkey.protocol.membership_wire import NONCE_BYTES, Kind, pack
+from meshkey.protocol.roll_call import AddressProof
 
 ACCESS = Path(__file__).resolve().parents[2] / "deploy/access"
 CONTROL, ADOPTED_CONTROL = Path("/run/wpa_supplicant"), Path("/run/meshkey-radio-mesh0")
@@ -90,6 +94,16 @@ def keys_used(router):
     """The (generation, session, key) of each key in the daemon's log."""
     log = router.log("meshkeyd").read_text()
     return [tuple(map(int, each)) for each in re.findall(r"n (\d+), session (\d+), key (\d+)", log)]
+
+
+def roll_call_sizes(mesh):
+    """Of the frames with a proof, a ping, or the neighbour discovery that a ping causes."""
+    proofs = (
+        envelope.sign(load_credentials(each.folder)[0], AddressProof(bytes(NONCE_BYTES), each.mac))
+        for each in mesh
+    )
+    payloads = {len(pack(Kind.PROOF, each)) for each in proofs} | {78, 72, 64}
+    return {MESH_OVERHEAD + each for each in payloads}
 
 
 class Pings:

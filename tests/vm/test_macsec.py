@@ -256,6 +256,8 @@ def test_a_rebooted_router_comes_back_through_the_relay_under_another_key(mesh, 
 def test_a_revoked_router_is_cut_off_and_the_others_lose_nothing(mesh, keyed):
     r1, r2, r3, r4 = mesh
     assert r3.reaches(r4)
+    proven = {name: ("macsec", name, False) for name in ("r2", "r4")}
+    wait_for("r3 names its neighbours", lambda: r2.tested_links(r3) == proven)
     with Pings(r1, r3) as pings:
         r2.meshkey("revoke", "r4", "--yes", "--grace", 12, "--timeout", 60)
         wait_for("r3 drops r4", lambda: len(channels(r3)["rx_sc"]) == 1)
@@ -265,6 +267,9 @@ def test_a_revoked_router_is_cut_off_and_the_others_lose_nothing(mesh, keyed):
     assert not r3.reaches(r4) and not r4.reaches(r3)
     assert r3.metric("meshkey_macsec_handshakes_rejected_total", reason="revoked")
     assert r3.metric(REJECTED, reason="unknown_sender")
+    # Its radio is still a peer.
+    mute = proven | {"r4": ("macsec", None, True)}
+    wait_for("the link is mute", lambda: r2.tested_links(r3) == mute)
 
 
 def test_a_router_without_the_key_reaches_no_service_on_the_bare_link(mesh):

@@ -14,7 +14,17 @@ import pytest
 from vm.access_probes import probes
 from vm.driver_calls import DriverCalls
 from vm.radio_mesh import BOOTSTRAP_KEY, RadioMesh, wait_for
-from vm.sae_mesh import CONFIG, MAX_GAP_SECONDS, Capture, Pings, equip, keys_used, stations, wpa_cli
+from vm.sae_mesh import (
+    CONFIG,
+    MAX_GAP_SECONDS,
+    Capture,
+    Pings,
+    equip,
+    keys_used,
+    roll_call_sizes,
+    stations,
+    wpa_cli,
+)
 
 import meshkey.controller.cli.plan
 import meshkey.controller.placement  # noqa: F401 (imported once, for all forks)
@@ -173,8 +183,10 @@ def test_a_new_router_joins_through_a_neighbour_in_the_voice_queue(mesh):
     frames = capture.frames()
     for ports in ((7184, 7183), (7183, 7184)):
         assert set() < {each.tid for each in frames if each.udp_ports == ports} <= VOICE
-    # The backbone is encrypted. Besides MQTT it carries only ARP and pings, known by their sizes.
-    backbone = [each for each in frames if each.meshed]
+    # The backbone is encrypted. Besides MQTT it carries only ARP, pings and the roll call, which
+    # are known by their sizes.
+    others = roll_call_sizes(mesh)
+    backbone = [each for each in frames if each.meshed and len(each.body) not in others]
     assert {each.tid for each in backbone if each.is_ping} == {0}
     mqtt = [each for each in backbone if each.may_be_tcp]
     assert [each for each in mqtt if each.tid not in VOICE and not each.forwarded] == []

@@ -10,6 +10,7 @@ import logging
 import socket
 from collections.abc import Iterator
 
+from ....protocol.links import Finding
 from ....protocol.membership import Membership
 from ....protocol.membership_events import Rejected, Switch, Transmit
 from ....protocol.membership_keys import AcceptedKeys
@@ -25,6 +26,8 @@ RETRY_SECONDS = 2.0
 LOOK_SECONDS = 10.0
 # So that a flood leaves time for the keys, and for the rest of the daemon.
 FRAMES_AT_ONCE = 32
+# A neighbour is still named for this long after it has ceased to be proven, as while it restarts.
+NAMED_SECONDS = 15.0
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +39,7 @@ class Link:
         self._metrics = LinkMetrics(site.registry, settings.interface)
         self._stirred = asyncio.Event()
         self._names: set[str] = set()
+        self._last_proven: dict[str, tuple[str, float]] = {}
         self._fault: str | None = None
         self._exposure: str | None = None
 
@@ -52,7 +56,7 @@ class Link:
                     await self._site.changed()
                     self._follow()
         finally:
-            self._show({})
+            self._show(None)
             self._site.note(None)
 
     def _follow(self) -> None:
@@ -74,7 +78,7 @@ class Link:
             except Exception:
                 log.exception("a bug in meshkeyd: %s is taken up anew", self._settings.interface)
                 self._note("it failed, and the log says how")
-            self._show({})
+            self._show(None)
             await asyncio.sleep(RETRY_SECONDS)
 
     async def _keep_looking(self) -> None:
@@ -149,13 +153,31 @@ class Link:
                 log.warning("%s: changed keys before every neighbour was ready", interface)
             self._metrics.count(event)
 
-    def _show(self, proven: dict[str, str]) -> None:
+    def _show(self, proven: dict[str, str] | None) -> None:
+        """None while the link is not served."""
+        self._report(proven, clock.now())
+        proven = proven or {}
         self._site.proven = frozenset(proven)
         if (names := set(proven.values())) != self._names:
             self._names = names
             self._metrics.neighbours.set(len(names))
             listed = ", ".join(sorted(names)) or "none"
             log.info("%s: proven neighbours: %s", self._settings.interface, listed)
+
+    def _report(self, proven: dict[str, str] | None, now: float) -> None:
+        site = self._site
+        last = self._last_proven | {mac: (name, now) for mac, name in (proven or {}).items()}
+        self._last_proven = {
+            mac: each
+            for mac, each in last.items()
+            if proven is not None and now < each[1] + NAMED_SECONDS
+        }
+        site.findings = {mac: Finding(name) for mac, (name, _) in self._last_proven.items()}
+        # In a cutover the bare link still carries the data of a neighbour that has not moved.
+        if proven is None or site.overlapping or site.standing.ring.current is None:
+            site.proving_since = None
+        elif site.proving_since is None:
+            site.proving_since = now
 
 
 def _receive(wire: socket.socket) -> Iterator[tuple[bytes, bytes]]:

@@ -1,7 +1,8 @@
 """A stranded router's visits to its neighbours' access networks, where the relay can help it.
 
 Only the association is made here: the daemon asks the relay by itself, on whatever link is up.
-A neighbour may be stranded too, so each gets its turn, the strongest first.
+A neighbour may be stranded too, so each gets its turn, the strongest first. A router with a quorum
+visits when `Splits` says so, and greets its host: whichever is behind then learns of it.
 
 On a card with only two interfaces, the client is also this router's access point. It is then at
 home for a while after each visit, or two such routers could look for each other for ever.
@@ -10,59 +11,77 @@ home for a while after each visit, or two such routers could look for each other
 import logging
 import math
 import random
+from collections.abc import Callable
 
 from .backbone import Neighbours
 from .control import Supplicant, number
 from .metrics import SaeMetrics
+from .splits import Splits, is_beside
 
 CLIENT_MODE, ACCESS_POINT_MODE = "0", "2"
-# A neighbour that will not peer for this long may be in another half of the mesh, with a quorum and
-# a manifest of its own. Our greetings reach it only through its access network.
-SPLIT_SECONDS = 600.0
+# With a quorum, at a host that is not known to be the neighbour in question: enough for the client
+# to get its address, and for two greetings.
+GREETING_SECONDS = 8.0
 
 log = logging.getLogger(__name__)
 
 
 class Visitor:
     def __init__(
-        self, supplicant: Supplicant, visit_seconds: float, metrics: SaeMetrics, hosts: bool = False
+        self,
+        supplicant: Supplicant,
+        visit_seconds: float,
+        metrics: SaeMetrics,
+        hosts: bool = False,
+        greet: Callable[[], None] = lambda: None,
     ) -> None:
         """`hosts`: between visits, the same interface is the access point."""
         self._hosts, self._stay_until = hosts, -math.inf
         self._supplicant, self._visit_seconds, self._metrics = supplicant, visit_seconds, metrics
         self._home = False  # not known at first: an earlier meshkeyd may have left mid-visit
         self._leave_at = -math.inf
-        self._cut_off_at = math.inf
+        self._splits, self._greet, self._greeted_at = Splits(), greet, math.inf
         self._host: str | None = None
         self._visited: dict[str, float] = {}
 
     async def tend(self, stranded: bool, neighbours: Neighbours, now: float) -> None:
-        self._cut_off_at = min(self._cut_off_at, now) if neighbours.cut_off else math.inf
-        needs_help = neighbours.cut_off and (stranded or now >= self._cut_off_at + SPLIT_SECONDS)
-        # The relay's first answer ends the stranding, and the key may come only with a later one.
-        stays = needs_help or not neighbours.peered
-        if self._leave_at > -math.inf:  # also at its end: a whole visit may lie between two looks
-            await self._notice_host(now)
-        if now < self._leave_at and stays:
+        self._splits.follow(neighbours, now)
+        if away := self._leave_at > -math.inf:
+            await self._notice_host(now)  # also at its end: a whole visit may lie between two looks
+        if now < self._leave_at and self._stays(stranded, neighbours, now):
+            if self._host is not None:
+                self._greet()
             return
-        if needs_help and self._hosts and self._leave_at > -math.inf:
+        if away and not stranded:
+            self._splits.visited(self._host, self._visited.keys() - {"any"}, now)
+        needs_help = (stranded and neighbours.cut_off) or bool(self._splits.due(now))
+        if needs_help and self._hosts and away:
             await self._go_home()
             self._stay_until = now + self._visit_seconds * random.uniform(0.25, 1)
         elif needs_help and now >= self._stay_until:
-            await self._visit_next(now)
+            await self._visit_next([] if stranded else self._splits.due(now), now)
         elif not self._home:
             await self._go_home()
+
+    def _stays(self, stranded: bool, neighbours: Neighbours, now: float) -> bool:
+        # The relay's first answer ends the stranding, and the key may come only with a later one.
+        if not neighbours.peered or (stranded and neighbours.cut_off):
+            return True
+        if self._host is not None and self._splits.hosts(self._host):
+            return True
+        return self._splits.any() and now < self._greeted_at + GREETING_SECONDS
 
     async def _notice_host(self, now: float) -> None:
         status = await self._supplicant.status()
         if status.get("wpa_state") == "COMPLETED" and self._host is None:
             self._host = status.get("bssid", "")
-            self._visited[self._host] = now
+            self._visited[self._host] = self._greeted_at = now
             self._leave_at = now + self._visit_seconds
             self._metrics.visits.inc()
             log.info("%s: asking for the key at %s", self._supplicant.interface, self._host)
 
-    async def _visit_next(self, now: float) -> None:
+    async def _visit_next(self, sought: list[str], now: float) -> None:
+        """The access points of the `sought` neighbours come first."""
         supplicant = self._supplicant
         network, ssid = await supplicant.only_network(CLIENT_MODE)
         signals = {
@@ -71,9 +90,13 @@ class Visitor:
             if name == ssid
         }
         visited = {bssid: self._visited.get(bssid, -math.inf) for bssid in signals}
+        theirs = [each for each in signals if any(is_beside(each, mac) for mac in sought)]
         # With none in sight, wpa_supplicant scans until it finds one.
-        bssid = min(signals, key=lambda each: (visited[each], -signals[each]), default="any")
+        bssid = min(
+            theirs or signals, key=lambda each: (visited[each], -signals[each]), default="any"
+        )
         self._visited, self._home, self._host = visited | {bssid: now}, False, None
+        self._greeted_at = math.inf
         await supplicant.order("DISCONNECT")
         await supplicant.order("SET_NETWORK", network, "bssid", bssid)
         await supplicant.order("SELECT_NETWORK", network)

@@ -7,13 +7,17 @@ restarted lacks it, and a meshkeyd that has restarted finds it and disturbs no l
 wpa_supplicant blocks a neighbour after four failed handshakes, and then ignores it even when it
 comes back with the right key. So a handshake that has stalled is started afresh, which touches no
 other link. Only a router with no link to lose goes as far as joining again.
+
+A station that the guard has blocked in the kernel is still a peer to wpa_supplicant. So its
+handshake is never started afresh, which would undo the block.
 """
 
 import asyncio
 import logging
 import math
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ....protocol.keyring import Key
 from ... import clock
@@ -32,6 +36,8 @@ SILENT_MILLISECONDS = 10_000
 # doubles, so that it comes to outlast a radar check.
 ALONE_WAITS = (4, 128)
 
+_MAC = re.compile(r"[0-9a-f]{2}(:[0-9a-f]{2}){5}")
+
 log = logging.getLogger(__name__)
 
 
@@ -43,6 +49,8 @@ class Neighbours:
 
     Some links prove little: a whole branch can be stranded on the same old key.
     """
+    peers: frozenset[str] = field(default=frozenset(), compare=False)
+    stalled: frozenset[str] = field(default=frozenset(), compare=False)
 
 
 class Backbone:
@@ -58,6 +66,10 @@ class Backbone:
         self._alone_waits = ALONE_WAITS[0]
         self._joined_at = self._looked_at = self._look_at = -math.inf
         self.addresses = Addresses(supplicant.interface)
+        self.established: frozenset[str] = frozenset()
+        """All that have completed SAE since the last join, the silent and the barred too."""
+        self.barred: frozenset[str] = frozenset()
+        """The addresses of revoked routers, which are neither peers nor missed."""
 
     async def tend(
         self, key: Key | None, now: float, may_ask: Callable[[], bool] = lambda: True
@@ -89,8 +101,9 @@ class Backbone:
         if key and self._looked_at == now and self._alone_for() and self._rejoin_due(now):
             self._alone_waits = min(2 * self._alone_waits, ALONE_WAITS[1])
             await self._join(await self._network(), key, "alone", now)
-        cut_off = bool(self._stalled) or self._alone_for() >= self._patience
-        return Neighbours(bool(self._peers), cut_off)
+        stalled = self._stalled - self.barred
+        cut_off = bool(stalled) or self._alone_for() >= self._patience
+        return Neighbours(bool(self._peers), cut_off, self._peers, stalled)
 
     def problem(self, now: float) -> str | None:
         if self._alone_for() < self._patience:
@@ -125,7 +138,7 @@ class Backbone:
         await order("SET_NETWORK", network, "id_str", f'"{_mark(key)}"')
         await order("MESH_GROUP_ADD", network)
         self._starting, self._joined_at = True, now
-        self._awaited, self._peers = self._peers, frozenset()
+        self._awaited, self._peers, self.established = self._peers, frozenset(), frozenset()
         self._retry_at.clear()
         self._metrics.joined(reason)
         for _ in range(round(JOIN_SECONDS / JOIN_POLL_SECONDS) if self.addresses.noted else 0):
@@ -155,15 +168,21 @@ class Backbone:
 
     async def _look_around(self, stations: dict[str, dict[str, str]], now: float) -> None:
         self._looked_at = now
-        heard = {
-            mac: "[ASSOC]" in station.get("flags", "")
+        # wpa_supplicant goes on listing a station that the kernel has dropped, without a time.
+        self.established = frozenset(
+            mac
             for mac, station in stations.items()
-            # wpa_supplicant goes on listing a station that the kernel has dropped, without a time.
+            if "[ASSOC]" in station.get("flags", "") and "inactive_msec" in station
+            if _MAC.fullmatch(mac)
+        )
+        heard = {
+            mac
+            for mac, station in stations.items()
             if number(station.get("inactive_msec", ""), SILENT_MILLISECONDS) < SILENT_MILLISECONDS
         }
-        self._peers = frozenset(mac for mac, linked in heard.items() if linked)
+        self._peers = (self.established & heard) - self.barred
         self._retry_at = {
-            mac: self._retry_at.get(mac, now + self._patience) for mac in heard.keys() - self._peers
+            mac: self._retry_at.get(mac, now + self._patience) for mac in heard - self.established
         }
         due = sorted(mac for mac, retry_at in self._retry_at.items() if retry_at <= now)
         self._stalled = self._stalled.intersection(self._retry_at).union(due)
@@ -171,7 +190,7 @@ class Backbone:
             self._alone_since, self._alone_waits = None, ALONE_WAITS[0]
         elif self._alone_since is None:
             self._alone_since = now
-        self._awaited -= self._peers
+        self._awaited -= self._peers | self.barred
         if self._awaited and now - self._joined_at >= self._patience:
             missing, self._awaited = ", ".join(sorted(self._awaited)), frozenset()
             log.warning("%s: not back after the switch: %s", self._supplicant.interface, missing)

@@ -1,4 +1,4 @@
-"""The back end's loops: one for the mesh interface, and one for the client interface.
+"""The back end's loops: for the mesh interface's key, for its peers, and for the client interface.
 
 They are apart so that a client which does not answer cannot delay a key.
 """
@@ -15,6 +15,7 @@ from ..site import BackendError, Site
 from .access import Visitor
 from .backbone import Backbone, Neighbours
 from .control import NotListening, Supplicant
+from .guard import Guard
 from .metrics import SaeMetrics
 
 if TYPE_CHECKING:
@@ -38,6 +39,8 @@ async def serve(settings: "SaeBackend", site: Site) -> None:
         problems[interface] = problem
         site.note("; ".join(filter(None, problems.values())) or None)
 
+    guard = Guard(mesh.interface, settings.control_dir, site, metrics, partial(note, "its peers"))
+
     def expect_next_key() -> None:
         ring = site.standing.ring
         TURNS.reserve(f"{mesh.interface} next", ring.next_at if ring.next else None)
@@ -54,14 +57,17 @@ async def serve(settings: "SaeBackend", site: Site) -> None:
         while True:
             if eager or key != site.standing.ring.current:
                 TURNS.reserve(mesh.interface, clock.now())
-            key, missing = site.standing.ring.current, False
+            standing, missing, backbone.barred = site.standing, False, guard.barred
+            key = standing.ring.current
             try:
                 neighbours = await backbone.tend(key, clock.now(), partial(may_ask, key))
             except BackendError as error:
                 neighbours, missing = Neighbours(), isinstance(error, NotListening)
                 metrics.show(0, 0)
+                guard.see(frozenset(), standing)
                 note(mesh.interface, str(error))
             else:
+                guard.see(backbone.established, standing)
                 note(mesh.interface, backbone.problem(clock.now()))
             missing_since = (missing_since or clock.now()) if missing else None
             eager = missing_since is not None and clock.now() - missing_since < EAGER_SECONDS
@@ -73,9 +79,8 @@ async def serve(settings: "SaeBackend", site: Site) -> None:
 
     async def keep_visiting(client: str) -> None:
         supplicant = Supplicant(settings.control_dir, client)
-        visitor = Visitor(
-            supplicant, settings.visit_seconds, metrics, hosts=client == settings.access_point
-        )
+        hosts = client == settings.access_point
+        visitor = Visitor(supplicant, settings.visit_seconds, metrics, hosts, site.look_for_news)
         while True:
             await asyncio.sleep(POLL_SECONDS)
             try:
@@ -88,6 +93,7 @@ async def serve(settings: "SaeBackend", site: Site) -> None:
     try:
         async with asyncio.TaskGroup() as group:
             group.create_task(keep_keyed())
+            group.create_task(guard.run())
             if settings.client:
                 group.create_task(keep_visiting(settings.client))
     finally:  # Nobody looks any longer, so nothing is known.
