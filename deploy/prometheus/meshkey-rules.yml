@@ -54,16 +54,81 @@ groups:
           summary: "{{ $labels.router }} takes {{ $value | humanizeDuration }} to authenticate"
 
       # The series is born at 1, with the first lie, and `increase` does not see that.
-      - alert: MeshkeyLyingCore
+      # Each router counts once, however many series it exports.
+      - record: core:meshkey_accusers
         expr: |
-          count by (network, core) (
+          count by (network, core) (count by (network, core, router) (
             increase(meshkey_bad_partials_total[1d]) > 0
             or
             (meshkey_bad_partials_total > 0 unless last_over_time(meshkey_bad_partials_total[1d] offset 1d))
-          )
+          ))
+
+      - alert: MeshkeyLyingCore
+        expr: core:meshkey_accusers > 1
         labels: {severity: critical}
         annotations:
-          summary: "Core {{ $labels.core }} sent wrong partials to {{ $value }} router(s)"
+          summary: "Core {{ $labels.core }} sent wrong partials to {{ $value }} routers"
+
+      - alert: MeshkeyCoreAccused
+        expr: core:meshkey_accusers == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "One router claims that core {{ $labels.core }} sent it a wrong partial"
+
+      - alert: MeshkeyPartialsMissing
+        expr: count by (network, core) (count by (network, core, router) (meshkey_partials_missing)) > 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Core {{ $labels.core }} answers {{ $value }} routers without its partial"
+
+      # This and the next go by the median, since every router has the same manifest.
+      - alert: MeshkeyRevocationInGrace
+        expr: quantile by (network) (0.5, meshkey_revocation_grace_seconds) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A revoked router has the mesh's key for another {{ $value | humanizeDuration }}"
+
+      - alert: MeshkeyRevocationsFillingUp
+        expr: quantile by (network) (0.5, meshkey_revocations_fill) > 0.7
+        labels: {severity: warning}
+        annotations:
+          summary: "Revocations take {{ $value | humanizePercentage }} of their room: `meshkey status` says what to do"
+
+      - alert: MeshkeyRevokedStation
+        expr: |
+          meshkey_sae_revoked_station{state="blocked"}
+          or
+          (meshkey_sae_revoked_station unless on (network, router) meshkey_revocation_grace_seconds > 0)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.router }} reports that the revoked {{ $labels.member }} has its key, and is {{ $labels.state }}"
+
+      - alert: MeshkeyUnprovenStation
+        expr: meshkey_link_unproven
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.router }} is peered with {{ $labels.peer }}, which has the key and proves no name"
+
+      # Under macsec any stranger can peer, so there only the radios of our own routers count.
+      - alert: MeshkeyMuteLink
+        expr: |
+          meshkey_link_mute{backend="sae"}
+          or
+          (meshkey_link_mute and on (network, peer) label_replace(meshkey_radio, "peer", "$1", "address", "(.*)"))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The link from {{ $labels.router }} to {{ $labels.peer }} is established, but passes no data"
+
+      - alert: MeshkeyTwins
+        expr: count by (network, twin) (count by (network, twin, router) (meshkey_twin))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} router(s) report that the identity of {{ $labels.twin }} runs on two daemons"
 
       - alert: MeshkeyRoutersOnDifferentKeys
         expr: |

@@ -125,18 +125,139 @@ tests:
       - series: 'meshkey_bad_partials_total{network="n", router="a", core="mast"}'
         values: _x12 1x347 2x12
     alert_rule_test:
-      - {alertname: MeshkeyLyingCore, eval_time: 55m, exp_alerts: []}
-      - {alertname: MeshkeyLyingCore, eval_time: 26h, exp_alerts: []}
-      - alertname: MeshkeyLyingCore
+      - {alertname: MeshkeyCoreAccused, eval_time: 55m, exp_alerts: []}
+      - {alertname: MeshkeyCoreAccused, eval_time: 26h, exp_alerts: []}
+      - alertname: MeshkeyCoreAccused
         eval_time: 1h
         exp_alerts:
-          - exp_labels: {severity: critical, network: n, core: mast}
-            exp_annotations: {summary: "Core mast sent wrong partials to 1 router(s)"}
-      - alertname: MeshkeyLyingCore
+          - exp_labels: {severity: warning, network: n, core: mast}
+            exp_annotations: {summary: "One router claims that core mast sent it a wrong partial"}
+      - alertname: MeshkeyCoreAccused
         eval_time: 30h
         exp_alerts:
+          - exp_labels: {severity: warning, network: n, core: mast}
+            exp_annotations: {summary: "One router claims that core mast sent it a wrong partial"}
+
+  - name: One router is not believed, under however many labels; two are
+    interval: 5m
+    input_series:
+      - series: 'meshkey_bad_partials_total{network="n", router="a", core="mast"}'
+        values: 1x400
+      - series: 'meshkey_bad_partials_total{network="n", router="a", core="mast", again="yes"}'
+        values: 1x400
+      - series: 'meshkey_bad_partials_total{network="n", router="b", core="mast"}'
+        values: _x12 1x388
+      - series: 'meshkey_partials_missing{network="n", router="a", core="roof"}'
+        values: 1x36
+      - series: 'meshkey_partials_missing{network="n", router="a", core="roof", again="yes"}'
+        values: 1x36
+      - series: 'meshkey_partials_missing{network="n", router="b", core="roof"}'
+        values: _x12 1x6 stale
+    alert_rule_test:
+      - {alertname: MeshkeyLyingCore, eval_time: 55m, exp_alerts: []}
+      - {alertname: MeshkeyLyingCore, eval_time: 26h, exp_alerts: []}
+      - {alertname: MeshkeyCoreAccused, eval_time: 70m, exp_alerts: []}
+      - {alertname: MeshkeyPartialsMissing, eval_time: 55m, exp_alerts: []}
+      - {alertname: MeshkeyPartialsMissing, eval_time: 2h, exp_alerts: []}
+      - alertname: MeshkeyLyingCore
+        eval_time: 70m
+        exp_alerts:
           - exp_labels: {severity: critical, network: n, core: mast}
-            exp_annotations: {summary: "Core mast sent wrong partials to 1 router(s)"}
+            exp_annotations: {summary: "Core mast sent wrong partials to 2 routers"}
+      - alertname: MeshkeyPartialsMissing
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {severity: critical, network: n, core: roof}
+            exp_annotations: {summary: "Core roof answers 2 routers without its partial"}
+
+  - name: A revocation has ten minutes of grace and takes room; one router says so all along
+    interval: 1m
+    input_series:
+      - series: 'meshkey_revocation_grace_seconds{network="n", router="a"}'
+        values: 0x9 600-60x10 0x20
+      - series: 'meshkey_revocation_grace_seconds{network="n", router="b"}'
+        values: 0x9 600-60x10 0x20
+      - series: 'meshkey_revocation_grace_seconds{network="n", router="liar"}'
+        values: 9999x40
+      - series: 'meshkey_revocations_fill{network="n", router="a"}'
+        values: 0.7x9 0.75x30
+      - series: 'meshkey_revocations_fill{network="n", router="b"}'
+        values: 0.7x9 0.75x30
+      - series: 'meshkey_revocations_fill{network="n", router="liar"}'
+        values: 1x40
+      - series: 'meshkey_sae_revoked_station{network="n", router="a", member="x", state="peered"}'
+        values: _x10 1x20
+      - series: 'meshkey_sae_revoked_station{network="n", router="b", member="old", state="blocked"}'
+        values: _x15 1x4 stale
+    alert_rule_test:
+      - {alertname: MeshkeyRevocationInGrace, eval_time: 9m, exp_alerts: []}
+      - {alertname: MeshkeyRevocationInGrace, eval_time: 21m, exp_alerts: []}
+      - {alertname: MeshkeyRevocationsFillingUp, eval_time: 9m, exp_alerts: []}
+      - {alertname: MeshkeyRevokedStation, eval_time: 14m, exp_alerts: []}
+      - alertname: MeshkeyRevocationInGrace
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, network: n}
+            exp_annotations: {summary: "A revoked router has the mesh's key for another 8m 0s"}
+      - alertname: MeshkeyRevocationsFillingUp
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, network: n}
+            exp_annotations: {summary: "Revocations take 75% of their room: `meshkey status` says what to do"}
+      - alertname: MeshkeyRevokedStation
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {severity: critical, network: n, router: b, member: old, state: blocked}
+            exp_annotations: {summary: "b reports that the revoked old has its key, and is blocked"}
+      - alertname: MeshkeyRevokedStation
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical, network: n, router: a, member: x, state: peered}
+            exp_annotations: {summary: "a reports that the revoked x has its key, and is peered"}
+
+  - name: Links and twins that last; a stranger on an open mesh and a short fault do not count
+    interval: 1m
+    input_series:
+      - series: 'meshkey_radio{network="n", router="c", address="0c"}'
+        values: 1x40
+      - series: 'meshkey_link_mute{network="n", router="a", peer="0b", backend="sae"}'
+        values: 1x20 stale
+      - series: 'meshkey_link_mute{network="n", router="a", peer="0c", backend="macsec"}'
+        values: 1x20 stale
+      - series: 'meshkey_link_mute{network="n", router="a", peer="stranger", backend="macsec"}'
+        values: 1x40
+      - series: 'meshkey_link_unproven{network="n", router="a", peer="0d"}'
+        values: 1x20 stale
+      - series: 'meshkey_link_unproven{network="n", router="a", peer="restarting"}'
+        values: _x9 1x3 stale
+      - series: 'meshkey_twin{network="n", router="a", twin="a"}'
+        values: 1x20 stale
+      - series: 'meshkey_twin{network="n", router="c", twin="a"}'
+        values: 1x20 stale
+    alert_rule_test:
+      - {alertname: MeshkeyMuteLink, eval_time: 4m, exp_alerts: []}
+      - {alertname: MeshkeyMuteLink, eval_time: 30m, exp_alerts: []}
+      - {alertname: MeshkeyUnprovenStation, eval_time: 4m, exp_alerts: []}
+      - {alertname: MeshkeyUnprovenStation, eval_time: 30m, exp_alerts: []}
+      - {alertname: MeshkeyTwins, eval_time: 4m, exp_alerts: []}
+      - {alertname: MeshkeyTwins, eval_time: 30m, exp_alerts: []}
+      - alertname: MeshkeyMuteLink
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, network: n, router: a, peer: 0b, backend: sae}
+            exp_annotations: {summary: "The link from a to 0b is established, but passes no data"}
+          - exp_labels: {severity: warning, network: n, router: a, peer: 0c, backend: macsec}
+            exp_annotations: {summary: "The link from a to 0c is established, but passes no data"}
+      - alertname: MeshkeyUnprovenStation
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, network: n, router: a, peer: 0d}
+            exp_annotations: {summary: "a is peered with 0d, which has the key and proves no name"}
+      - alertname: MeshkeyTwins
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, network: n, twin: a}
+            exp_annotations: {summary: "2 router(s) report that the identity of a runs on two daemons"}
 
   - name: A key change is scraped unevenly; later three routers stray, each in another field
     interval: 1m

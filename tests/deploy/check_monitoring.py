@@ -126,9 +126,12 @@ def test_each_dashboard_variable_has_values(prometheus):
 def test_routers_export_every_metric_that_is_read(prometheus):
     read = set(re.findall(r"(?<![:\w])meshkey_\w+", RULES + " ".join(QUERIES.values())))
     read.remove("meshkey_macsec_switches_total")  # The demo has no MACsec.
-    # That one has no series until a core lies, but it is declared.
-    read.remove("meshkey_bad_partials_total")
-    assert "meshkey_bad_partials" in prometheus.get("metadata")
+    read.remove("meshkey_sae_revoked_station")  # Nor has it sae.
+    # These have no series without a radio or a fault, but they are declared.
+    rare = ("bad_partials_total", "partials_missing", "twin", "radio", "link_mute", "link_unproven")
+    for name in rare:
+        read.remove(f"meshkey_{name}")
+        assert f"meshkey_{name}".removesuffix("_total") in prometheus.get("metadata")
     eventually(lambda: read <= set(prometheus.get("label/__name__/values")))
 
 
