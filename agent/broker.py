@@ -13,7 +13,7 @@ import resource
 import shutil
 import signal
 import subprocess
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from ..protocol.limits import MAX_PACKET_BYTES
@@ -69,10 +69,15 @@ def run_broker(config: Config, folder: Path) -> None:
     asyncio.run(serve(config.broker, folder, acl))
 
 
-def shut_out(state_dir: Path, revoked: Iterable[str]) -> None:
-    """Deny every topic to `revoked`, at the broker that `run_broker` runs, if there is one."""
-    denials = "".join(f"\nuser {name}\ntopic deny #\n" for name in sorted(revoked))
+def shut_out(state_dir: Path, listed: Iterable[str], is_revoked: Callable[[str], bool]) -> None:
+    """Deny every topic to the `listed`, at the broker that `run_broker` runs, if there is one.
+
+    A manifest does not spell out its older revocations, so names that were listed earlier stay.
+    """
     acl = state_dir / ACL_FILE
+    earlier = re.findall(r"(?m)^user (.+)$", acl.read_text("latin-1")) if acl.exists() else []
+    revoked = {*listed, *filter(is_revoked, earlier)}
+    denials = "".join(f"\nuser {name}\ntopic deny #\n" for name in sorted(revoked))
     if (denials or acl.exists()) and _write_if_changed(acl, _PATTERNS + denials):
         _reload_mosquitto(state_dir / CONFIG_FILE)
 

@@ -226,7 +226,8 @@ class Daemon:
 
     def _shut_out_revoked(self) -> None:
         if (signed := self._router.manifest) and signed.body.version != self._shut_out_version:
-            shut_out(self._config.state_dir, (each.name for each in signed.body.revoked))
+            listed = (each.name for each in signed.body.revoked)
+            shut_out(self._config.state_dir, listed, signed.revokes)
             self._shut_out_version = signed.body.version
 
     async def _poll_radios(self) -> None:

@@ -176,6 +176,13 @@ def test_a_long_packet_ends_its_senders_connection_and_no_other(visit):
     assert log.read_text().count("broker") == losses
 
 
+def test_a_name_stays_shut_out_once_the_manifest_no_longer_spells_it(tmp_path):
+    broker_module.shut_out(tmp_path, ["old", "other"], lambda _: True)
+    broker_module.shut_out(tmp_path, ["new"], lambda name: name != "other")
+    lines = (tmp_path / broker_module.ACL_FILE).read_text().splitlines()
+    assert [each for each in lines if each.startswith("user")] == ["user new", "user old"]
+
+
 def test_a_request_outlasts_the_handshake_with_a_busy_broker(start_mesh, monkeypatch):
     mesh = start_mesh(2)
     (core,) = apply(mesh, "--cores", 1)["cores"]

@@ -100,10 +100,12 @@ def test_a_dead_link_is_mute_though_802_11s_carries_its_data_round(mesh):
     r3.start("meshkeyd")
     wait_for_links(r3, proven("r1") | {"r2": ("sae", None, True)})
     wait_for_links(r1, proven("r2", "r3"))
+    wait_for("status says so", lambda: "pass no data" in str(r1.meshkey("status", code=None)))
     r3.stop("wpa_supplicant")
     r3.start("wpa_supplicant")
     wait_for_links(r2, proven("r1", "r3"))
     wait_for("it is cleared", lambda: r2.metric("meshkey_link_mute") == 0)
+    wait_for("all is well", lambda: "'healthy'" in str(r1.meshkey("status", code=None)).lower())
 
 
 def test_two_halves_that_each_have_a_quorum_are_on_one_key_within_two_minutes(mesh):

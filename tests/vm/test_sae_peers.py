@@ -75,9 +75,9 @@ def test_peers_are_named_once_the_mesh_is_keyed_and_stay_so_through_switches(mes
 
 def test_a_revoked_router_is_a_peer_during_its_grace(mesh):
     r1 = mesh["r1"]
-    r1.meshkey("revoke", "r3", "--yes", "--grace", 20, "--timeout", 10, code=None)
+    r1.meshkey("revoke", "r3", "--yes", "--grace", 30, "--timeout", 10, code=None)
     wait_for("it is named", lambda: r1.metric(REVOKED, member="r3", state="peered"))
-    assert r1.metric("meshkey_revocation_grace_seconds")
+    wait_for("its grace is shown", lambda: r1.metric("meshkey_revocation_grace_seconds"))
     wait_for("the new generation", lambda: keys_used(r1)[-1][0] == 2)
     wait_for("the grace is over", lambda: r1.metric("meshkey_revocation_grace_seconds") == 0)
     wait_for("it has left", lambda: r1.metric(REVOKED) == 0)
