@@ -55,10 +55,11 @@ def proven(*names):
 
 def wait_for_links(router, expected):
     began, r1 = time.monotonic(), router.mesh["r1"]
-    while (found := r1.tested_links(router)) != expected:
-        assert time.monotonic() < began + 300, found
+    for _ in range(75):  # by count, since the guest's clock can leap
+        if (found := r1.tested_links(router)) == expected:
+            return time.monotonic() - began
         time.sleep(4)
-    return time.monotonic() - began
+    pytest.fail(f"{router} reports {found}, and not {expected}")
 
 
 def spoil(router, peer):
