@@ -12,7 +12,7 @@ from .config import Config
 from .radio import Radios
 from .radio.history import History
 
-# What the longest status and the envelope leave of one message, with 2,000 bytes to spare.
+# What the longest status and the envelope leave of one message, with 1,000 bytes to spare.
 MAX_REPORT_BYTES = 33_000
 # Under macsec a neighbour proves itself within a few seconds, and joins by the relay within this.
 UNPROVEN_SECONDS = 30.0

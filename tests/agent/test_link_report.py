@@ -80,6 +80,7 @@ def test_the_fullest_report_fits_a_message_and_keeps_what_is_wrong(declared):
         *(most, 1.0, True, Position(most, most, most), "f" * 16, Slot(most, most), 1.0, True),
         *(1.0, True, most, cores, ("📡" * 400,) * 16, most, "1" * 40, CAPABILITIES, "moving"),
         missing_cores=cores,
+        unheard_cores=cores,
         twins=(NAME,) * MAX_TWINS,
     )
     authority, message = Authority.create(), Report(bytes(32), status, links)

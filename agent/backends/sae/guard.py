@@ -177,7 +177,10 @@ class Guard:
         problems = [each for each in self._faults.values() if each]
         if blocked:
             names = ", ".join(sorted(set(blocked.values())))
-            problems.append(f"it blocks {names}, which is revoked and yet has this router's key")
+            problems.append(
+                f"it blocks {names}, which is revoked and yet has this router's key: run "
+                "`meshkey rekey`, and if that comes back, find the router that hands the key on"
+            )
         self._note(f"{self._interface}: {'; '.join(problems)}" if problems else None)
 
 
