@@ -31,6 +31,7 @@ def describe_change(change: "Change", grace: float) -> str:
     lines = [describe_plan(change.plan)] if change.plan else []
     groups = {
         "Revoked": set(change.revoke),
+        "Revoked by the key that the routers know": set(change.keys),
         "Cores that stay": today & cores - set(change.revoke),
         "New cores": cores - today if today else set(),
         "Cores that leave": today - cores,

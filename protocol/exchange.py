@@ -59,8 +59,10 @@ class Round:
         self.started = now
         self.waiting = set(asked)
         self.succeeded = False
-        self.offered: dict[str, Slot] = {}
-        """Of each core that answered as if it could sign, the latest session in its answer."""
+        self.signers: set[str] = set()
+        """The cores that answered as if they could sign."""
+        self.offered: dict[str, set[Slot]] = {}
+        """For each that answered, the sessions in its answer, less those found to be wrong."""
         # Who answered -> (its time, whether that is settled, when the answer came).
         self.times: dict[str, tuple[float, bool, float]] = {}
         # They lack our manifest. Their clocks may have run on under cores that it has replaced.
@@ -72,7 +74,8 @@ class Round:
             raise Refused(Reason.UNEXPECTED)
         self.waiting.discard(sender)
         if answer.declined not in (Reason.NOT_CORE, Reason.NO_SHARE):
-            self.offered[sender] = Slot(0, 0)
+            self.signers.add(sender)
+        self.offered[sender] = set()
         self.times[sender] = (answer.time, answer.settled, now)
         if answer.manifest_version < self.manifest.version:
             self._outdated.add(sender)
@@ -83,8 +86,7 @@ class Round:
         except Invalid as error:
             raise Refused(Reason.MALFORMED, str(error)) from None
         secrets: tuple[Secret, ...] = envelope.decode(opened, Secrets)
-        if secrets and sender in self.offered:
-            self.offered[sender] = max(each.slot for each in secrets)
+        self.offered[sender] = {each.slot for each in secrets}
         return secrets
 
     def leads(self, own_time: float, now: float, *, settled_only: bool) -> list[float]:
@@ -121,6 +123,7 @@ class Round:
         for each in bad:
             del partials[each]
         names = [manifest.core_names[each - 1] for each in bad]
-        self.offered |= dict.fromkeys(self.offered.keys() & names, Slot(0, 0))
+        for name in names:
+            self.offered[name].discard(partial.slot)
         # A core that lacks our manifest signs with its old share, in good faith.
         return None, [name for name in names if name not in self._outdated]

@@ -18,7 +18,7 @@ from collections.abc import Callable, Container
 from ..crypto import bls
 from ..crypto.identity import Identity, Subject
 from ..crypto.schedule import session_message
-from .complaints import Complaints
+from .complaints import Complaints, Span
 from .errors import Reason, Refused
 from .events import BadPartial, Dropped, Event, Exchanged, Replied, Send, Shout
 from .exchange import Round
@@ -107,9 +107,9 @@ class Fetcher:
         elif index := round_.manifest.index_of(sender):
             secrets = round_.accept(sender.name, answer, now)
             self._emit(Replied(sender.name, now - round_.started))
-            self.complaints.withdraw(sender.name, round_, self._needed)
             for secret in secrets:
                 self._take_partial(round_, index, secret, now)
+            self.complaints.withdraw(sender.name, round_, self._useful(round_.manifest, now))
         else:
             raise Refused(Reason.UNEXPECTED)
         self._slowest = max(self._slowest, now - round_.started)
@@ -156,8 +156,13 @@ class Fetcher:
         """Every working core signs this session, or a later one."""
         newest, number = self._rotation.newest, manifest.generation.number
         if newest is None or newest.generation != number:
-            return Slot(number, 0)
+            return Slot(number, manifest.generation.first_session)
         return Slot(number, newest.session + (self._until_fetch(manifest, now) <= 0))
+
+    def _useful(self, manifest: Manifest, now: float) -> Span:
+        """Our need may have changed during the round, by a new session or a corrected clock."""
+        need = self._need(manifest, now)
+        return min(self._needed, need), Slot(need.generation, need.session + 1)
 
     def _until_check(self, manifest: Manifest, now: float) -> float:
         usual, since = (
@@ -223,14 +228,13 @@ class Fetcher:
             if self._settling:
                 rotation.settle(now)
             return
-        self.quorum = len(round_.offered) >= manifest.threshold
+        self.quorum = len(round_.signers) >= manifest.threshold
         if not self.quorum:
             self._no_quorum_at = now
         elif was_settled:
             rotation.correct(self._leads(round_, now, settled_only=True), manifest.threshold, now)
-        # Our own clock may have been wrong, and has been corrected by now.
-        self.complaints.weigh(round_, min(self._needed, self._need(manifest, now)))
-        self.cores_reachable = len(round_.offered.keys() - self.complaints.missing)
+        self.complaints.weigh(round_, self._useful(manifest, now))
+        self.cores_reachable = len(round_.signers - self.complaints.missing)
         self._finished_at, until_fetch = now, self._until_fetch(manifest, now)
         failed = round_.ask.wanted != () and not round_.succeeded and until_fetch <= 0
         self._settling = self.quorum and not failed

@@ -195,7 +195,7 @@ class Status(Record, frozen=True):
     links: Name | None = None
     """`staged`, `moving` or `keyed`, where a cutover can move them."""
     missing_cores: CoreNames = ()
-    """Cores that answer it as if they could sign, and leave out the partial that it needs."""
+    """Cores that answer it, but without the partial that it needs."""
     twins: Annotated[tuple[Name, ...], Meta(max_length=MAX_TWINS)] = ()
     """Routers whose identity it has seen on two daemons at once. It may name itself."""
     unheard_cores: CoreNames = ()

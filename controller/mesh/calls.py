@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import secrets
-from collections.abc import Awaitable, Callable, Container, Sequence
+from collections.abc import Awaitable, Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -75,7 +75,7 @@ class Caller:
     def peers(self, names: Container[str]) -> list[Peer]:
         return [peer for peer in self.office.peers if peer.name in names]
 
-    def manifests(self, reports: dict[str, Report]) -> list[SignedManifest]:
+    def manifests(self, reports: Mapping[str, Report]) -> list[SignedManifest]:
         """Ours first, then every other that a router holds."""
         found = [self.office.manifest] if self.office.manifest else []
         for payload in sorted({report.manifest for report in reports.values()} - {b""}):

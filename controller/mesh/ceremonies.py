@@ -60,7 +60,7 @@ def _explain(blame: Blame) -> str:
         return (
             f"the ceremony stopped: {describe(blame)}. Either may be at fault, and the controller "
             "can check that only if both run a later release. No core changed. Upgrade them with "
-            "`meshkey adopt`, and try again."
+            "`meshkey adopt`, or keep one out with `meshkey mark --no-core`, and try again."
         )
     cure = f"Try again, or keep it out with `meshkey mark {name} --no-core` and `meshkey apply`"
     if blame.ground is Ground.LIE:
@@ -74,6 +74,7 @@ async def _coordinate(caller: Caller, agenda: Agenda) -> tuple[bytes, ...]:
     peers, message = next(rounds)
     while True:
         dealing = isinstance(message, DealOrder)
+        peers = [office.core(each.name).peer for each in peers]  # The manifest's may be outdated.
         if dealing and agenda.old_dealers:
             _note_members(office, agenda)
         replies = await caller.call(peers, message, first=base.payload if base else None)

@@ -106,15 +106,18 @@ def propose(office: Office, survey: Survey, wish: Wish) -> Change:
         lost = (set(old.core_names) - set(survey.reports)) | set(survey.signing.failing)
         if not can_sign(as_it_is) or not lost <= set(wish.dead):
             raise OperationError("more cores have just fallen silent, so nothing is changed")
-    if not (wish.revoke and can_sign(as_it_is)):
+    if not wish.revoke:
         return _in_full(office, old, as_it_is, wish)
     # Nothing else that is amiss may hold up a revocation.
-    if not (wish.size or _why_exposed(office, old, revoke)):
+    if can_sign(as_it_is) and not (wish.size or _why_exposed(office, old, revoke)):
         return as_it_is
     try:
         return _in_full(office, old, as_it_is, wish)
     except (InputError, OperationError) as error:
-        return replace(as_it_is, obstacle=error.message)
+        if can_sign(as_it_is):
+            return replace(as_it_is, obstacle=error.message)
+        message = f"{name_some(wish.revoke)} cannot be shut out yet: {error.message}"
+        raise type(error)(message) from None
 
 
 def can_sign(change: Change) -> bool:
@@ -211,7 +214,7 @@ def _why_exposed(office: Office, old: Manifest, revoke: tuple[str, ...]) -> str 
         return f"{min(thieves)} is revoked, and may hold a share"
     unrecorded = {n for n in revoke if not (state.knew_key_is_whole and n in state.routers)}
     if doubtful := office.perhaps_exposed_to | unrecorded:
-        return f"{min(doubtful)} is revoked, and no record says that it was never dealt a share"
+        return f"{min(doubtful)} is revoked, and may have been dealt a share off the record"
     return None
 
 
@@ -235,15 +238,17 @@ def _why_fresh(office: Office, old: Manifest, change: Change, wish: Wish) -> str
 
 def _place(office: Office, as_it_is: Change, wish: Wish) -> Change:
     survey, old = as_it_is.survey, as_it_is.survey.manifest
-    unfit = {*wish.avoid, *survey.signing.failing}
-    unfit |= {name for name, router in office.state.routers.items() if router.lied}
+    liars = {name for name, router in office.state.routers.items() if router.lied}
+    unfit = {*wish.avoid, *survey.signing.failing, *liars}
     if old and old.body.shortened:  # It would sign for the routers in those revocations.
         unfit |= set(unable_to_shorten(office, survey)) & set(survey.reports)
     n, t = wish.size or ((len(as_it_is.cores), as_it_is.threshold) if old else DEFAULT_SIZE)
     survive = office.state.limits.survive
     if wish.revoke:
-        left = len({peer.name for peer in office.peers} - {*as_it_is.revoke, *unfit})
-        if left and not wish.size:
+        # Never for routers that are silent or failing: whoever drops messages could lower t.
+        if not (left := len({peer.name for peer in office.peers} - {*as_it_is.revoke, *liars})):
+            raise OperationError("no router would be left to be a core")
+        if not wish.size:
             n, t = min(n, left), min(t, left)
         survive = min(survive, n - t)
     brief = Brief(n, t, survive, as_it_is.revoke, unfit, wish.cores, wish.replan, wish.max_moves)

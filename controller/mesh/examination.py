@@ -2,23 +2,25 @@
 
 The controller asks each core for a partial, as a router would, and checks it. A core could serve
 the controller and nobody else, so what the routers get counts too. One router's complaint is only
-its claim; a complaint is believed when most of the other routers make it. A core that reaches no
-quorum itself falls behind in good faith, so it is named but not called failing.
+its claim; a complaint is believed when most of the routers that answer make it. A core that
+reaches no quorum itself falls behind in good faith, so it is named but not called failing.
 """
 
+import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from statistics import median_low
 
 from ...crypto import bls
 from ...crypto.schedule import session_message
-from ...protocol.manifest import Manifest, SignedManifest
-from ...protocol.messages import Report, Request, Secret, Status
+from ...protocol.manifest import Generation, Manifest, SignedManifest
+from ...protocol.messages import Plea, Report, Request, Secret, Status
 from .calls import Caller
 
 # A question makes a router try the cores that it complains of again. It gets this long to do so.
 REVIEW_SECONDS, REVIEWS = 1.0, 3
+# Beside the cores, this many that claim the newest sessions are asked for proof.
+PROVERS = 8
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,13 @@ async def examine(caller: Caller, signed: SignedManifest, reports: Mapping[str, 
         n: r.status for n, r in reports.items() if r.status.manifest_version == manifest.version
     }
     claimants = {name for name in manifest.core_names if name in said and said[name].has_share}
-    partials = await caller.ask(caller.peers(claimants), Request, manifest)
-    failing, late = _unproven(caller.office.root.network, manifest, claimants, partials)
+    partials, shown = await asyncio.gather(
+        caller.ask(caller.peers(claimants), Request, manifest),
+        newest_session(caller, manifest, reports),
+    )
+    generation = manifest.generation
+    current = shown[1] if shown and shown[0] == generation else generation.first_session
+    failing, astray = _unproven(caller.office.root.network, manifest, claimants, partials, current)
     proven = claimants - failing.keys()
     for _ in range(REVIEWS):
         if not (
@@ -57,10 +64,10 @@ async def examine(caller: Caller, signed: SignedManifest, reports: Mapping[str, 
         return dict(sorted(found.items()))
 
     def believed(names: list[str]) -> bool:
-        return len(names) > max(1, (len(reports) - 1) / 2)
+        return len(names) > max(1, len(reports) / 2)
 
     claims = accusers(lambda status: status.bad_cores + status.missing_cores)
-    useless = dict.fromkeys(late, "it signs only sessions that are over")
+    useless = dict.fromkeys(astray, "it signs other sessions than the mesh needs")
     for core in [core for core, names in claims.items() if believed(names)]:
         useless[core] = f"{len(claims.pop(core))} routers get wrong partials from it, or none"
     cut_off = {core for core in useless if not (said[core].quorum and said[core].settled)}
@@ -76,6 +83,7 @@ def _unproven(
     manifest: Manifest,
     claimants: Collection[str],
     partials: Mapping[str, tuple[Secret, ...]],
+    current: int,
 ) -> tuple[dict[str, str], list[str]]:
     """Those that gave no right partial, with why, and those whose right ones are of no use."""
     failing, sessions = {}, {}
@@ -90,6 +98,24 @@ def _unproven(
             failing[name] = "it gave the controller a wrong partial"
         else:
             sessions[name] = [each.slot.session for each in given]
-    # On a fast schedule, a session may end between two answers.
-    current = median_low([min(each) for each in sessions.values()] or [0]) - 1
-    return failing, [name for name, each in sessions.items() if max(each) < current]
+    # The newest session is the one in use or the next, and a core may be about to sign one more.
+    return failing, [n for n, each in sessions.items() if all(abs(s - current) > 1 for s in each)]
+
+
+async def newest_session(
+    caller: Caller, manifest: Manifest, reports: Mapping[str, Report]
+) -> tuple[Generation, int] | None:
+    """The newest session whose signature a router can show."""
+    claims = {name: each.status.newest for name, each in reports.items() if each.status.newest}
+    provers = {*sorted(claims, key=claims.__getitem__, reverse=True)[:PROVERS]}
+    provers |= claims.keys() & manifest.core_names
+    shown = (await caller.ask(caller.peers(provers), Plea, manifest)).values()
+    known = {each for signed in caller.manifests(reports) for each in signed.body.generations}
+    secrets = {secret for each in shown for secret in each}
+    for secret in sorted(secrets, key=lambda each: each.slot, reverse=True):
+        number, session = secret.slot
+        message = session_message(caller.office.root.network, number, session)
+        for generation in (each for each in known if each.number == number):
+            if bls.verify(generation.service_key, message, secret.value):
+                return generation, session
+    return None

@@ -33,7 +33,7 @@ CRITICAL = {
     "and then restart meshkeyd on each core of the first release.",
     "no_quorum": "No quorum, so keys have stopped rotating. Bring cores back, or run "
     "`meshkey rekey`.",
-    "stopped": "Keys have stopped rotating on most routers: {}. Follow the advice on the cores "
+    "stopped": "Most routers cannot get the keys that are due: {}. Follow the advice on the cores "
     "below; if there is none, run `meshkeyd check` on one of these.",
     "unrevoked": "Not yet revoked: {}. Run `meshkey revoke` again.",
     "exposed": "Revoked, but perhaps holding a share: {}. Run `meshkey apply`.",
@@ -43,7 +43,7 @@ CRITICAL = {
 }
 DEGRADED = {
     "grace": "Revoked, but still on the mesh's key: {}. Wait for the grace to end, in {detail}.",
-    "perhaps_exposed": "Revoked with no record that they were never dealt a share: {}. Run "
+    "perhaps_exposed": "Revoked, and perhaps dealt a share off the record: {}. Run "
     "`meshkey apply`, which makes a fresh service key.",
     "silent_cores": "Silent cores: {}.{detail}",
     "failing_cores": "Cores that claim a share and do not sign: {}. Replace them: `meshkey apply`.",
@@ -60,7 +60,8 @@ DEGRADED = {
     "stale_shares": "Perhaps holding a share that is not in use: {}. Run `meshkey apply`.",
     "unreached": "Reaching no quorum, or out of keys: {}. Run `meshkeyd check` there.",
     "twins": "One identity runs on two routers: {}. Switch the copy off, and enrol it under a new "
-    "name with a new key. If you made no copy, the key is stolen: `meshkey revoke` it.",
+    "name with a new key. This notice then ends within 11 minutes. If you made no copy, the key "
+    "may be in other hands.",
     "claimed_twins": "Claims that one identity runs on two routers: {}. If you have copied such a "
     "router, switch the copy off.",
     "strangers": "Revoked or unknown stations have the key, and are peered: {}. Adopt one that is "
@@ -102,7 +103,7 @@ def find_faults(
     concerned = {
         **_of_cores(office, manifest, said, survey.signing),
         **_of_routers(office, manifest, said, survey.signing),
-        **_of_twins(office, said),
+        **_of_twins(office, manifest, said),
         **_of_links(office, survey, in_grace=grace is not None),
         "astray": astray,
         "unrevoked": office.unrevoked | _not_in_force(office, manifest),
@@ -147,7 +148,7 @@ def _of_service(
     if silent := survey.silent.keys() & manifest.core_names:
         cure = " Bring them back, or replace them: `meshkey apply`."
         yield _found("silent_cores", silent, cure * quorum)
-    if grace is not None:
+    if grace:  # One that has run out shows as routers that lack keys.
         latest = max((each.generation for each in manifest.revoked), default=0)
         names = [each.name for each in manifest.revoked if each.generation == latest]
         yield _found("grace", names or office.state.revoked.keys(), f"{grace:.0f} s")
@@ -185,7 +186,7 @@ def _of_routers(
 ) -> dict[str, Collection[str]]:
     assert office.manifest is not None
     version = office.manifest.body.version
-    spent = {n for n, each in said.items() if each.manifest_version and not each.seconds_left}
+    spent = {name for name, each in said.items() if _lacks_keys(each, manifest)}
     unreached = spent | {name for name, each in said.items() if each.quorum is False}
     quorum, stopped = len(signing.signers) >= manifest.threshold, 2 * len(spent) > len(said)
     return {
@@ -201,13 +202,26 @@ def _of_routers(
     }
 
 
-def _of_twins(office: Office, said: Mapping[str, Status]) -> dict[str, Collection[str]]:
+def _lacks_keys(status: Status, manifest: Manifest) -> bool:
+    """Its keys have run out, or the newest generation has begun without it."""
+    generation, newest = manifest.generation, status.newest
+    left_behind = newest and newest.generation < generation.number
+    if left_behind and status.manifest_version == manifest.version:
+        return status.time >= generation.starts_at or not status.seconds_left
+    return bool(status.manifest_version) and not status.seconds_left
+
+
+def _of_twins(
+    office: Office, manifest: Manifest, said: Mapping[str, Status]
+) -> dict[str, Collection[str]]:
+    """A router is believed about itself, and so are t cores, since fewer may all be stolen."""
     named = {name: {*each.twins} - office.state.revoked.keys() for name, each in said.items()}
     seen_by = defaultdict(set)
     for name, each in named.items():
         for twin in each:
             seen_by[twin].add(name)
-    twins = {twin for twin, names in seen_by.items() if twin in names or len(names) > 1}
+    cores, needed = set(manifest.core_names), max(2, manifest.threshold)
+    twins = {twin for twin, by in seen_by.items() if twin in by or len(by & cores) >= needed}
     claims = {name: sorted(each - twins) for name, each in named.items()}
     return {
         "twins": twins,
@@ -219,7 +233,8 @@ def _of_links(office: Office, survey: Survey, *, in_grace: bool) -> dict[str, Co
     members = {peer.name for peer in office.peers}
     revoked = office.state.revoked
     owners = defaultdict(set)
-    for name, macs in known_macs(office).items():
+    claimed_now = ((name, survey.links(name).macs) for name in survey.reports)
+    for name, macs in (*known_macs(office).items(), *claimed_now):
         for mac in macs:
             owners[mac].add(name)
     # A router of the first release proves nothing, and neither does one whose daemon is down.
@@ -228,14 +243,13 @@ def _of_links(office: Office, survey: Survey, *, in_grace: bool) -> dict[str, Co
     for name in survey.reports:
         for link in (each for each in survey.links(name).links if each.backend):
             claimed = {link.member} if link.member else owners[link.peer]
-            is_member = bool(claimed & (members if link.member else members - able))
+            thieves = sorted(claimed & revoked.keys())
+            is_member = not thieves and claimed & (members if link.member else members - able)
             if link.mute and claimed & members:
                 mute[name].append(min(claimed & members))
-            elif link.backend == "sae" and not is_member:
-                thieves = sorted(claimed & revoked.keys())
-                if not (thieves and in_grace):
-                    known = f"revoked {thieves[0]}" if thieves else link.member or "a stranger"
-                    strangers[name].append(f"{known} at {link.peer}")
+            elif link.backend == "sae" and not is_member and not (thieves and in_grace):
+                known = f"revoked {thieves[0]}" if thieves else link.member or "a stranger"
+                strangers[name].append(f"{known} at {link.peer}")
     return {
         "strangers": {n: f"{n} reports {name_some(each, 3)}" for n, each in strangers.items()},
         "mute_links": {n: f"{n} reports that to {name_some(e, 3)}" for n, e in mute.items()},

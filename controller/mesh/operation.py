@@ -57,16 +57,16 @@ def operate(
         try:
             confirmed = call(partial(carry_out, change=change, grace=grace, warn=warn))
         except CeremonyStopped as stopped:
-            if not _can_do_without(stopped.blame, change, wish):
+            if not (name := _dispensable(stopped.blame, change, wish)):
                 raise
-            wish = replace(wish, refresh=False, avoid=(*wish.avoid, stopped.blame.culprit))
+            wish = replace(wish, refresh=False, avoid=(*wish.avoid, name))
             try:
                 change = propose(office, call(take_stock), wish)
             except (InputError, OperationError):
                 raise stopped from None
             if change.obstacle:
                 raise
-            warn(f"{describe(stopped.blame)}. Going on without {stopped.blame.culprit}")
+            warn(f"{describe(stopped.blame)}. Going on without {name}")
         else:
             _warn_of_crowding(office, change, warn)
             return Outcome(replace(change, revoke=revoke), confirmed)
@@ -87,14 +87,17 @@ def check_outcome(office: Office, wish: Wish, outcome: Outcome) -> None:
         raise OperationError(f"only {ready} cores have confirmed: see `meshkey status`")
 
 
-def _can_do_without(blame: Blame, change: Change, wish: Wish) -> bool:
-    name, signed = blame.culprit, change.survey.manifest
-    if blame.ground is Ground.CLAIM or name in wish.avoid or name in wish.cores:
-        return False
-    stays = signed is not None and name in signed.body.core_names and name in change.cores
+def _dispensable(blame: Blame, change: Change, wish: Wish) -> str | None:
+    """The router to go on without, if there is one."""
+    today = change.survey.manifest.body.core_names if change.survey.manifest else []
     asked_for_these_cores = wish.refresh and wish.dead is None
     is_lasting = blame.ground is Ground.DISK and not asked_for_these_cores
-    return blame.ground is Ground.LIE or is_lasting or not stays
+    for name in filter(None, (blame.accuser, blame.culprit)):
+        stays = name in today and name in change.cores
+        free = name not in (*wish.avoid, *wish.cores)
+        if free and (blame.ground is Ground.LIE or is_lasting or not stays):
+            return name
+    return None
 
 
 def _with_keys(office: Office, wish: Wish, call: Call, warn: Callable[[str], None]) -> Wish:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import secrets
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -126,8 +127,14 @@ def known_macs(office: Office) -> dict[str, tuple[str, ...]]:
 
 
 def remember_macs(office: Office, seen: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    """An address that several claim stays with the router that had it before."""
     known = known_macs(office)
-    macs = known | {name: each for name, each in seen.items() if each}
+    claims = Counter(mac for each in seen.values() for mac in set(each))
+    macs = known | {
+        name: tuple(mac for mac in each if claims[mac] == 1 or mac in known.get(name, ()))
+        for name, each in seen.items()
+        if each
+    }
     if macs != known:
         with contextlib.suppress(OSError):
             data = msgspec.json.encode(_KnownMacs(routers=macs))

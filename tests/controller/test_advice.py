@@ -15,7 +15,7 @@ from meshkey.crypto import bls
 from meshkey.protocol.manifest import SignedManifest
 from meshkey.protocol.messages import Answer, Deal, Offer
 from support.lying import be_honest, misreport, wrong_status
-from support.world import CONTROLLER, GRACE, Killed, World, mac
+from support.world import CONTROLLER, GRACE, Killed, World, keyed_world, mac
 
 APPLY, REFRESH, REKEY = Wish(), Wish(refresh=True), Wish(rekey=True)
 MANY = tuple(f"r{number}".ljust(63, "x") for number in range(400))
@@ -174,12 +174,12 @@ def liars(world):
 
 
 def moved_cores(world):
-    routers, before = world.office.state.routers, world.manifest
-    world.office.update(routers=routers | {n: replace(routers[n], host="new") for n in "ab"})
+    before = world.manifest
+    world.move("a")
+    world.move("b")
     yield ["a", "b"]
     assert world.operate(APPLY).ceremony is None
     assert world.manifest.commitments == before.commitments
-    assert [core.peer.host for core in world.running["h"].manifest.body.cores][:2] == ["new"] * 2
 
 
 def unheard_cores(world):
@@ -324,3 +324,20 @@ def test_who_counts_as_a_stranger(tmp_path, link, capabilities, is_stranger):
     first_link(world, "a", **link)
     wrong_status(world, "b", capabilities=capabilities)
     assert [each["code"] for each in world.status()["findings"]] == ["strangers"] * is_stranger
+
+
+def test_a_liar_cannot_hide_a_revoked_station_by_claiming_its_address(tmp_path):
+    world = keyed_world(tmp_path, cores="abcde", radios=True)
+    world.operate(Wish(revoke=("h",)))
+    world.run(GRACE + 2)
+    first_link(world, "g", backend="sae")
+    world.machines["f"].links = replace(world.machines["f"].links, macs=(mac("f"), mac("h")))
+    wrong_status(world, "f", capabilities=())
+    assert [each["code"] for each in world.status()["findings"]] == ["strangers"]
+
+
+def test_fewer_than_t_cores_only_claim_twins(tmp_path):
+    world = keyed_world(tmp_path, cores="abcde")
+    for name in "abgh":
+        wrong_status(world, name, twins=("c",))
+    assert [each["code"] for each in world.status()["findings"]] == ["claimed_twins"]

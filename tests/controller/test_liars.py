@@ -11,9 +11,10 @@ from meshkey.controller.mesh.watching import Policy, Watcher
 from meshkey.crypto import bls
 from meshkey.protocol.errors import Reason
 from meshkey.protocol.links import Link, Links
+from meshkey.protocol.manifest import Schedule
 from meshkey.protocol.messages import Answer, Confirmation, Deal, DealOrder, Offer, Refusal, Report
 from support.checks import Checks
-from support.lying import misreport, padded, with_padded_envelope, wrong_status
+from support.lying import Liar, misreport, padded, with_padded_envelope, wrong_status
 from support.thief import body_of
 from support.world import CONTROLLER, GRACE, keyed_world, mac
 
@@ -214,11 +215,20 @@ def test_a_newcomer_that_cannot_store_a_share_makes_way_for_another(tmp_path, fu
 # The partials
 
 
-@pytest.mark.parametrize("to", [lambda _: True, lambda name: name != CONTROLLER])
+@pytest.mark.parametrize(
+    "plot",
+    [
+        "to_withhold",
+        "to_serve_only_the_controller",
+        "to_tell_routers_that_it_has_no_share",
+        "partials_of_the_far_future",
+        "wrong_partials",
+    ],
+)
 @pytest.mark.parametrize(("size", "dead"), [((3, 3), ""), ((3, 2), "c")])
-def test_keys_that_a_core_has_stopped_are_critical_and_revoke_mends_it(tmp_path, size, dead, to):
+def test_keys_that_a_core_has_stopped_are_critical_and_revoke_mends_it(tmp_path, size, dead, plot):
     world = keyed_world(tmp_path, size, cores="abc")
-    misreport(world, "a", Answer, lambda answer: replace(answer, box=b""), to)
+    world.machines["a"].rewrite = Liar(world, "a", world.rng, plot)
     for name in dead:
         world.kill(name)
     world.run(130)
@@ -263,3 +273,42 @@ def test_watch_replaces_a_core_that_goes_on_withholding(world):
     misreport(world, "e", Answer, lambda answer: replace(answer, box=b""))
     assert watch(world, 2) == ["waiting", "dead_core"]
     assert "e" not in world.manifest.core_names
+
+
+def test_a_generation_that_never_comes_is_critical_long_before_keys_run_out(tmp_path):
+    world = keyed_world(tmp_path, (3, 3), cores="abc", schedule=Schedule(21600, 4))
+    misreport(world, "a", Answer, lambda _: None, to=lambda name: name != CONTROLLER)
+    with pytest.raises(OperationError, match="the mesh stays on a key"):
+        world.operate(Wish(revoke=("h",)))
+    assert [each["code"] for each in world.status()["findings"]] == ["stopped", "unheard_cores"]
+
+
+def test_cores_that_sign_a_far_session_get_no_honest_core_blamed(tmp_path):
+    world = keyed_world(tmp_path, (5, 4), cores="abcde")
+    for name in "abc":
+        world.machines[name].rewrite = Liar(world, name, world.rng, "partials_of_the_far_future")
+    assert sorted(world.control(learn).signing.failing) == list("abc")
+
+
+def test_half_of_the_routers_are_not_believed(tmp_path):
+    world = keyed_world(tmp_path, (3, 2), cores="abc", names="abcd")
+    for name in "cd":
+        wrong_status(world, name, bad_cores=("a",))
+    assert not world.operate(Wish()).needed
+
+
+def test_lost_answers_never_lower_the_threshold(tmp_path):
+    world = keyed_world(tmp_path, names="abcde")
+    for name in "bcd":
+        misreport(world, name, Answer, lambda _: None, to=lambda to: to == CONTROLLER)
+    with pytest.raises(OperationError, match=r"e cannot be shut out yet.*--cores"):
+        world.operate(Wish(revoke=("e",)))
+
+
+def test_a_newcomer_whose_accusation_cannot_be_checked_is_left_out(tmp_path):
+    world = keyed_world(tmp_path, (3, 2), cores="abc", names="abcde")
+    world.machines["d"].links = Links(links=tuple(Link(name, 1e4) for name in "abce"))
+    world.machines["d"].rewrite = Liar(world, "d", world.rng, "to_accuse_as_the_first_release")
+    world.machines["d"].rewrite._victim = "a"
+    assert world.operate(Wish(revoke=("c",))).cores == tuple("abe")
+    assert "Going on without d" in world.warnings[0]

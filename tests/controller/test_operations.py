@@ -335,3 +335,16 @@ def test_neighbours_are_stored_once_the_disk_has_room(tmp_path):
     world.machines["h"].store.full = False
     world.run(31)
     assert world.status()["health"] == "healthy"
+
+
+@pytest.mark.parametrize("wish", [Wish(), Wish(refresh=True), Wish((5, 3)), Wish(revoke=("h",))])
+def test_every_change_finds_cores_at_their_new_addresses(tmp_path, wish):
+    world = keyed_world(tmp_path, (3, 2), cores="abc")
+    service_key = world.manifest.commitments[0]
+    world.move("a")
+    world.move("b")
+    world.run(100)
+    world.operate(wish)
+    assert world.manifest.commitments[0] == service_key
+    assert set("abc") <= set(world.manifest.core_names)
+    Checks(world).converges()

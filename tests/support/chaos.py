@@ -24,7 +24,7 @@ from support.world import GRACE, Killed, World
 STEPS, LIARS_STEPS = 12, 2
 # The findings of `status` that hold something against the routers that they name.
 BLAME = {"failing_cores", "liars", "unheard_cores", "twins", "silent_cores", "no_share"}
-SIZES = [(1, 1), (3, 2), (4, 3), (5, 3)]
+SIZES = [(1, 1), (3, 2), (3, 3), (4, 3), (5, 3)]
 
 
 class Story:
@@ -70,7 +70,7 @@ class Story:
         honest = set(world.manifest.core_names) - {liar}
         for _ in range(LIARS_STEPS):
             world.machines[liar].rewrite = lies = self._new_lies()
-            world.run(rng.choice([0, 25]))
+            world.run(rng.choice([0, 25, 65]))
             wish = rng.choice([Wish(), Wish(refresh=True), Wish(rekey=True), None])
             self.log.append(f"{world.now:6.1f} {liar} lies {lies}; {wish or 'watch'}")
             try:

@@ -123,7 +123,7 @@ def falsify(value, path, lie):
 class Liar:
     """For `Machine.rewrite`. It keeps to a few false fields, and to one of its plots."""
 
-    def __init__(self, world, name, rng):
+    def __init__(self, world, name, rng, plot=None):
         self._world, self._name = world, name
         self._others = [each for each in world.machines if each != name]
         self._rng = random.Random(rng.random())
@@ -136,6 +136,8 @@ class Liar:
             for path, info in [self._rng.choice(fields_of(kind))]
         ]
         self._plot = self._rng.choice([each for each in dir(self) if each.startswith("plot_")])
+        if plot:
+            self._plot, self._lies = f"plot_{plot}", []
         self._cores = world.manifest.core_names
         self._victim = self._rng.choice([n for n in self._cores if n != name] or self._others)
         self._heard, router = None, world.machines[name].router
@@ -213,6 +215,20 @@ class Liar:
         slots = ask.wanted or (newest, Slot(newest.generation, newest.session + 1))
         wrong = [Secret(slot, bls.sign(7, b"something else")) for slot in slots]
         return replace(message, box=seal_secrets(ask, message.request, self._name, wrong))
+
+    def plot_partials_of_the_far_future(self, message, receiver):
+        router = self._world.machines[self._name].router
+        ask = body_of(self._heard) if self._heard else None
+        if not (isinstance(message, Answer) and message.box and isinstance(ask, Request)):
+            return message
+        slot = Slot(router.manifest.body.generation.number, 10**6)
+        right = [Secret(slot, router._shares.partial(slot))]
+        return replace(message, box=seal_secrets(ask, message.request, self._name, right))
+
+    def plot_to_tell_routers_that_it_has_no_share(self, message, receiver):
+        if receiver == CONTROLLER or not isinstance(message, Answer):
+            return message
+        return replace(message, box=b"", declined=Reason.NO_SHARE)
 
     def plot_to_withhold(self, message, receiver):
         return replace(message, box=b"") if isinstance(message, Answer) else message

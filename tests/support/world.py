@@ -6,6 +6,8 @@ import itertools
 import random
 from functools import partial
 
+from msgspec.structs import replace
+
 from meshkey.controller.mesh.calls import REPEAT_SECONDS, Caller, _Call
 from meshkey.controller.mesh.changes import Wish
 from meshkey.controller.mesh.office import Enrolled, Office
@@ -35,7 +37,7 @@ class Machine:
     """Its clock starts from 0 at each boot, and runs a little fast or slow."""
 
     def __init__(self, identity, speed):
-        self.identity, self.speed, self.store = identity, speed, Disk()
+        self.identity, self.speed, self.store, self.host = identity, speed, Disk(), identity.name
         self.router, self.booted_at, self.alarm, self.links = None, 0.0, None, Links()
         self.rewrite = lambda payload, receiver: payload
         """What it sends in place of a message, or None for nothing."""
@@ -108,6 +110,14 @@ class World:
             **options,
         )
         self._flush(name)
+
+    def is_at(self, peer):
+        return self.machines[peer.name].host == peer.host
+
+    def move(self, name):
+        """To another address, at which it is enrolled again."""
+        self.machines[name].host, routers = (host := f"{name}.moved"), self.office.state.routers
+        self.office.update(routers=routers | {name: replace(routers[name], host=host)})
 
     def kill(self, name):
         self.machines[name].router = None
@@ -185,7 +195,7 @@ class World:
             self._flush(name)
 
     def _act(self, name, event):
-        if isinstance(event, events.Send):
+        if isinstance(event, events.Send) and self.is_at(event.peer):
             self._say(name, event.peer.name, event.payload)
 
     def _flush(self, name):
@@ -222,7 +232,7 @@ class _VirtualCaller(Caller):
         for each in filter(None, (first, payload)):
             world.tap(CONTROLLER, each)
         while call.waiting and world.now < deadline:
-            for name in sorted(call.waiting):
+            for name in sorted(call.waiting & {each.name for each in peers if world.is_at(each)}):
                 world.at_step(f"send {'Manifest and ' * bool(first)}{type(message).__name__}")
                 if first:
                     world.send(CONTROLLER, name, first)
