@@ -92,8 +92,8 @@ ADVICE = {
     "to do.",
     "in_grace": "Wait. The revoked router is out when the grace ends.",
     "revocations_fill": "`meshkey status` says what to do.",
-    "twins": "Switch the copy off, and enrol it under a name of its own. This clears ten minutes "
-    "later.",
+    "twins": "Switch the copy off, and this ends within 11 minutes. To use the copy, delete its "
+    "router.key and state folder, and enrol it under a new name.",
     "mute_link": "Restart wpa_supplicant or the radio at either end. Under macsec the peer may "
     "also be a stranger, a revoked router, or one whose meshkeyd is stopped.",
     "unproven_peer": "If it is one of your routers, start or upgrade its meshkeyd. If not, a "
@@ -106,7 +106,7 @@ _ALARMS: dict[str, tuple[Area, Level]] = {
     "missing_partials": ("cores", "error"),
     "in_grace": ("state", "warning"),
     "revocations_fill": ("state", "warning"),
-    "twins": ("daemon", "error"),
+    "twins": ("daemon", "warning"),
     "mute_link": ("radio", "warning"),
     "unproven_peer": ("radio", "warning"),
     "revoked_peer": ("radio", "error"),

@@ -5,8 +5,7 @@ from datetime import timedelta
 
 from prometheus_client.samples import Sample
 
-# Of the revocations' room in the manifest.
-FILL_TO_WARN = 0.7
+from ..protocol.fields import CROWDED
 
 
 def check_alarms(samples: Sequence[Sample]) -> Iterator[tuple[str, str]]:
@@ -22,7 +21,7 @@ def check_alarms(samples: Sequence[Sample]) -> Iterator[tuple[str, str]]:
             case "revocation_grace_seconds", _:
                 left = timedelta(seconds=round(min(sample.value, 1e9)))
                 yield "in_grace", f"a revoked router has the mesh's key for another {left}"
-            case "revocations_fill", _ if sample.value > FILL_TO_WARN:
+            case "revocations_fill", _ if sample.value > CROWDED:
                 yield "revocations_fill", f"revocations take {sample.value:.0%} of their room"
             case "twin", {"twin": name}:
                 yield "twins", f"the identity of {name} runs on two daemons"

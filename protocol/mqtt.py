@@ -19,6 +19,8 @@ import random
 import ssl
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import aiomqtt
 
@@ -76,8 +78,10 @@ class Connection:
         *,
         home: bool = False,
         on_eviction: Callable[["Connection"], int] = lambda _: 1,
+        is_detour: Callable[["Connection"], bool] = lambda _: False,
     ) -> None:
-        """`on_eviction` says how many there have been in a row."""
+        """`on_eviction` says how many there have been in a row. `is_detour` judges a handshake."""
+        self._is_detour = is_detour
         self._name, self._address, self._tls = name, address, tls
         self._topics, self._on_message, self._on_eviction = list(topics), on_message, on_eviction
         self._client: Client | None = None
@@ -88,8 +92,10 @@ class Connection:
         self.home, self._stalled_for = home, 0.0
         self._hung_up = False
         self._shun_seconds, self._shunned_at = 0.0, -math.inf
-        self.certificate = b""
-        """The broker's, as of the last handshake."""
+        self.certificate, self.owner = b"", ""
+        """The broker's certificate and the name in it, as of the last handshake."""
+        self.lasted = 0.0
+        """How long the last session did."""
         self.in_session = False
         self._waiting_since: float | None = None
         self.used_at = self._loop.time()
@@ -180,6 +186,11 @@ class Connection:
         self._waiting_since = self._loop.time()
         secured = await secure(tcp, self._tls)
         self.certificate = secured.getpeercert(binary_form=True) or b""
+        subject: Any = (secured.getpeercert() or {}).get("subject", ())
+        self.owner = dict(each[0] for each in subject).get("commonName", "")
+        if self._is_detour(self):
+            secured.close()
+            raise BadPacket(f"it leads to the broker of {self.owner}, which has another address")
         client = Client(secured, self._name, KEEPALIVE_SECONDS, metered=not self.home)
         try:
             self.in_session = True
@@ -194,6 +205,7 @@ class Connection:
         finally:
             self._hung_up = self._client is client and client.hung_up
             self._client, self.in_session = None, False
+            self.lasted = self._loop.time() - dialled
             client.close()
 
 
@@ -264,15 +276,29 @@ class Dialer:
             self._hear(f"{origin} {name}" if name in addressed else origin, payload)
 
         self._connections[address] = Connection(
-            self._name, address, self._tls, (), on_message, on_eviction=self._evicted
+            self._name,
+            address,
+            self._tls,
+            (),
+            on_message,
+            on_eviction=self._evicted,
+            is_detour=partial(self._is_detour, addressed),
         )
+
+    def _is_detour(self, addressed: set[str], connection: Connection) -> bool:
+        """A router that forwards its port to a third broker would make us evict ourselves there."""
+        if connection.owner in addressed:
+            return False
+        homes = (each.certificate for each in self._connections.values() if each.home)
+        elsewhere = (connection.owner in names for names in self._addressed.values())
+        return connection.certificate in homes or any(elsewhere)
 
     def _evicted(self, connection: Connection) -> int:
         others = (each for each in self._connections.values() if each.in_session)
         if any(each.certificate == connection.certificate for each in others):
             return CONVINCING  # by ourselves, since we know that broker under two addresses
         broker = HOME if connection.home else connection.certificate
-        return self._evictions.add(broker, asyncio.get_running_loop().time())
+        return self._evictions.add(broker, connection.lasted, asyncio.get_running_loop().time())
 
 
 def _sender(topic: str) -> str:

@@ -6,6 +6,8 @@ hang-up by a broker that is still listening. A broker may lie, so no single fore
 
 # This many in a row at one broker are no accident. Until then we come straight back, to find out.
 CONVINCING = 3
+# A twin comes back sooner than this. After a longer session the cause is more likely a restart.
+UNDISTURBED_SECONDS = 45.0
 # Twins ask the cores every five minutes at least, and evict each other each time.
 REMEMBERED_SECONDS = 600.0
 # Stands for our own broker, where a foreign one is known by its certificate.
@@ -17,10 +19,10 @@ class Evictions:
         self._runs: dict[bytes, tuple[int, float]] = {}
         """By broker: how many in a row, and when the last was."""
 
-    def add(self, broker: bytes, now: float) -> int:
-        """How many there have been in a row at this broker."""
+    def add(self, broker: bytes, lasted: float, now: float) -> int:
+        """How many there have been in a row at this broker. The session had `lasted` so long."""
         self._forget(now)
-        count = self._runs.get(broker, (0, now))[0] + 1
+        count = 1 + self._runs.get(broker, (0, now))[0] * (lasted < UNDISTURBED_SECONDS)
         self._runs[broker] = (count, now)
         return count
 

@@ -91,6 +91,8 @@ class _Station:
     """Rounds since it last answered anything."""
     pings: int = 0
     """Rounds since its last proof in which it answered the ping."""
+    defies_bar: bool = False
+    """It has peered since its address was barred, and not merely stayed on an earlier key."""
 
     @property
     def due_at(self) -> float:
@@ -133,7 +135,7 @@ class RollCall:
 
     def blocked(self) -> dict[str, str]:
         """The revoked routers that have lately peered at barred addresses, and so have the key."""
-        lately = (self._hearings.keys() & self._stations.keys()) - self._in_hearing
+        lately = {mac for mac, each in self._stations.items() if each.defies_bar} - self._in_hearing
         return {mac: each.name for mac, each in self._claims.barred.items() if mac in lately}
 
     def revoked(self) -> dict[str, str]:
@@ -167,6 +169,7 @@ class RollCall:
         self._peers.add(address)
         self._stations.setdefault(address, _Station(now)).seen_at = now
         barred = self._claims.barred
+        self._stations[address].defies_bar = address in barred
         self._hearings = {mac: began for mac, began in self._hearings.items() if mac in barred}
         if (
             address in barred
@@ -195,7 +198,9 @@ class RollCall:
             if not (self._each.allow(address, now) if known else self._strangers.allow("", now)):
                 raise Refused(Reason.RATE)
             match unpack(frame):
-                case Kind.CHALLENGE, nonce if address not in self._claims.barred:
+                case Kind.CHALLENGE, nonce:  # Even from a barred address, which may bar ours too.
+                    if known and self._stations[address].finding == Finding():
+                        self._stations[address].pings = 0  # Its daemon is back: test it soon.
                     proof = envelope.sign(self._identity, AddressProof(nonce, self.address))
                     self._emit(Transmit(address, pack(Kind.PROOF, proof), urgent=True))
                 case Kind.PROOF, payload if known:

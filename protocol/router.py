@@ -324,7 +324,7 @@ class Router:
     def _adopt(self, signed: SignedManifest, now: float) -> None:
         self.manifest = signed
         self._participant.forget()
-        self._shares.select(signed.body)
+        self._shares.select(signed.body, signed.body.index_of(self._me))
         self._store_manifest(signed)
         self._checkpoint_at = now
         self._gossip.follow(signed, now)

@@ -28,11 +28,14 @@ class Shares:
         """A record that is damaged or unreadable may hold one."""
         return len(self._held) - (self._serving is not None) + self._in_doubt
 
-    def select(self, manifest: Manifest) -> None:
-        """Serve with the share that belongs to `manifest`, if we hold it undamaged."""
+    def select(self, manifest: Manifest, index: int | None) -> None:
+        """Serve with the share that `manifest` gives us as core `index`, if we hold it undamaged.
+
+        A router that was cloned from a core may hold that core's, which is then erased.
+        """
         self._serving = self.active = None
         self._partials.clear()
-        for held in self._held:
+        for held in (each for each in self._held if each.index == index):
             try:
                 share = Share.from_bytes(held.index, held.value)
             except Invalid:

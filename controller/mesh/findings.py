@@ -59,9 +59,9 @@ DEGRADED = {
     "behind": "Without the newest manifest: {}. Run `meshkey apply`.",
     "stale_shares": "Perhaps holding a share that is not in use: {}. Run `meshkey apply`.",
     "unreached": "Reaching no quorum, or out of keys: {}. Run `meshkeyd check` there.",
-    "twins": "One identity runs on two routers: {}. Switch the copy off, and enrol it under a new "
-    "name with a new key. This notice then ends within 11 minutes. If you made no copy, the key "
-    "may be in other hands.",
+    "twins": "One identity runs on two routers: {}. Switch the copy off, and this ends within 11 "
+    "minutes. To use the copy, delete its router.key and state folder, and enrol it under a new "
+    "name. If you made no copy, the key may be in other hands.",
     "claimed_twins": "Claims that one identity runs on two routers: {}. If you have copied such a "
     "router, switch the copy off.",
     "strangers": "Revoked or unknown stations have the key, and are peered: {}. Adopt one that is "
@@ -248,7 +248,8 @@ def _of_links(office: Office, survey: Survey, *, in_grace: bool) -> dict[str, Co
             if link.mute and claimed & members:
                 mute[name].append(min(claimed & members))
             elif link.backend == "sae" and not is_member and not (thieves and in_grace):
-                known = f"revoked {thieves[0]}" if thieves else link.member or "a stranger"
+                unproven = f"an unproven {min(claimed)}" if claimed else "a stranger"
+                known = f"revoked {thieves[0]}" if thieves else link.member or unproven
                 strangers[name].append(f"{known} at {link.peer}")
     return {
         "strangers": {n: f"{n} reports {name_some(each, 3)}" for n, each in strangers.items()},

@@ -1,6 +1,7 @@
 """What another router's broker can do to a client: a real mosquitto with no rules, or a fake."""
 
 import asyncio
+import contextlib
 import getpass
 import os
 import shutil
@@ -16,6 +17,7 @@ from meshkey.protocol.errors import Reason
 from meshkey.protocol.limits import UNASKED_READS
 from meshkey.protocol.manifest import Peer
 from meshkey.protocol.messages import Answer
+from meshkey.protocol.mqtt_evictions import HOME, Evictions
 from meshkey.protocol.mqtt_socket import tls_context
 from meshkey.protocol.router import Router
 from meshkey.protocol.stored import MemoryStore
@@ -274,3 +276,42 @@ def test_one_broker_that_keeps_hanging_up_shows_no_twin_and_is_left_alone(networ
         await dialer.close()
 
     asyncio.run(main())
+
+
+@pytest.mark.parametrize("victim", ["its own broker", "a third router's"])
+def test_a_forwarded_port_throws_nobody_off(network, lawless, victim):
+    me = "h" if victim == "its own broker" else "g"
+
+    async def forward(reader, writer):
+        async def pump(source, sink):
+            with contextlib.suppress(OSError), contextlib.closing(sink):
+                while data := await source.read(65536):
+                    sink.write(data)
+
+        far_reader, far_writer = await asyncio.open_connection(*lawless)
+        await asyncio.gather(pump(reader, far_writer), pump(far_reader, writer))
+
+    async def main():
+        dialer = mqtt.Dialer(me, network.tls(me), lambda *_: None)
+        if me == "h":
+            dialer.open_inbox(lawless, lambda *_: None)
+        else:
+            dialer.send(Peer("h", *lawless), b"hello")
+        await until(lambda: dialer._connections[lawless]._client)
+        session = dialer._connections[lawless]._client
+        liar = Peer("a", *(await asyncio.start_server(forward, HOST, 0)).sockets[0].getsockname())
+        dialer.send(liar, b"hello")
+        await until(lambda: dialer.problem(liar))
+        assert "leads to the broker of h" in dialer.problem(liar)
+        assert dialer._connections[lawless]._client is session
+        await dialer.close()
+
+    asyncio.run(main())
+
+
+def test_hang_ups_after_long_sessions_are_no_twin():
+    evictions = Evictions()
+    for minute in range(9):
+        assert evictions.add(HOME, 60, 60 * minute) == 1
+    assert [evictions.add(HOME, 1, 500 + each) for each in range(2)] == [2, 3]
+    assert evictions.show_a_twin(502)

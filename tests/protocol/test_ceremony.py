@@ -156,3 +156,10 @@ def test_evidence_opens_the_bad_dealers_box_and_no_other():
     assert (caught.value.culprit, caught.value.ground) == ("b", Ground.LIE)
     offer, revealed = seen["e", Offer], Recipient(seen["e", Refusal].evidence).public_key
     assert [key == revealed for key in (offer.sealing_key, *offer.dealer_keys)] == [0, 0, 1, 0]
+
+
+def test_a_router_that_was_cloned_from_a_core_erases_that_cores_share():
+    mesh = keyed_mesh()
+    mesh.stores["g"].update(mesh.stores["a"])
+    mesh.boot("g")
+    assert json.loads(mesh.stores["g"]["shares"])["shares"] == []

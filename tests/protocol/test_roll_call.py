@@ -156,7 +156,7 @@ def test_a_revoked_router_is_blocked_after_its_grace_and_through_switches_and_re
     assert not air.blocked and air.roll.revoked() == {A: "thief"}
     air.revoke("thief")
     air.run(2)
-    assert air.blocked == {A} and air.roll.blocked() == {A: "thief"}
+    assert air.blocked == {A}
     air.restart()
     air.revoke("thief", "another", grace=30)
     air.switch(a=DEAD, b=HONEST)
@@ -250,3 +250,33 @@ def test_no_frame_raises_and_strangers_get_few_signatures(air):
     for number in range(200):
         air.roll.hear(f"02:00:00:00:01:{number:02x}", pack(Kind.CHALLENGE, bytes(24)), 2000)
     assert sum(isinstance(each, Transmit) for each in air.roll.take_events()) == STRANGERS.burst
+
+
+def test_two_honest_routers_that_bar_each_other_lift_both_bars():
+    """Both were revoked and enrolled under new names, and have kept their state folders."""
+    rolls = {}
+    for who, address, other in ((ME, A, B), (HONEST, B, A)):
+        claims = Claims(ClaimsRecord())
+        claims.add(other, Subject("thief", THIEF.public_key))
+        claims.follow(Revoking("thief"), 0)
+        rolls[address] = RollCall(who, AUTHORITY.root, claims, 0)
+        rolls[address].address = address
+        rolls[address].peered(other, 0)
+    for step in range(20):
+        for address, roll in rolls.items():
+            roll.tick(step * STEP)
+            for event in roll.take_events():
+                assert isinstance(event, Transmit)
+                rolls[event.address].hear(address, event.frame, step * STEP)
+    assert (rolls[A].findings(), rolls[B].findings()) == (
+        {B: Finding("honest")},
+        {A: Finding("me")},
+    )
+
+
+def test_a_revoked_peer_that_only_had_the_old_key_is_blocked_but_not_said_to_have_the_new(air):
+    air.switch(a=THIEF)
+    air.run(4)
+    air.revoke("thief")
+    air.run(4)
+    assert (air.blocked, air.roll.blocked()) == ({A}, {})
