@@ -162,7 +162,7 @@ class Fetcher:
     def _useful(self, manifest: Manifest, now: float) -> Span:
         """Our need may have changed during the round, by a new session or a corrected clock."""
         need = self._need(manifest, now)
-        return min(self._needed, need), Slot(need.generation, need.session + 1)
+        return min(self._needed, need), max(self._needed, need)
 
     def _until_check(self, manifest: Manifest, now: float) -> float:
         usual, since = (

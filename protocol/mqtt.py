@@ -287,11 +287,11 @@ class Dialer:
 
     def _is_detour(self, addressed: set[str], connection: Connection) -> bool:
         """A router that forwards its port to a third broker would make us evict ourselves there."""
-        if connection.owner in addressed:
-            return False
-        homes = (each.certificate for each in self._connections.values() if each.home)
-        elsewhere = (connection.owner in names for names in self._addressed.values())
-        return connection.certificate in homes or any(elsewhere)
+        return connection.owner not in addressed and any(
+            each.certificate == connection.certificate
+            and (each.home or (each.in_session and each.owner in self._addressed[address]))
+            for address, each in self._connections.items()
+        )
 
     def _evicted(self, connection: Connection) -> int:
         others = (each for each in self._connections.values() if each.in_session)

@@ -6,7 +6,6 @@ its claim; a complaint is believed when most of the routers that answer make it.
 reaches no quorum itself falls behind in good faith, so it is named but not called failing.
 """
 
-import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -40,13 +39,16 @@ async def examine(caller: Caller, signed: SignedManifest, reports: Mapping[str, 
         n: r.status for n, r in reports.items() if r.status.manifest_version == manifest.version
     }
     claimants = {name for name in manifest.core_names if name in said and said[name].has_share}
-    partials, shown = await asyncio.gather(
-        caller.ask(caller.peers(claimants), Request, manifest),
-        newest_session(caller, manifest, reports),
-    )
-    generation = manifest.generation
-    current = shown[1] if shown and shown[0] == generation else generation.first_session
-    failing, astray = _unproven(caller.office.root.network, manifest, claimants, partials, current)
+    began, generation = caller.now(), manifest.generation
+    shown = await newest_session(caller, manifest, reports)
+    partials = await caller.ask(caller.peers(claimants), Request, manifest)
+    # They have just answered, so a bad link is likelier than a refusal.
+    partials |= await caller.ask(caller.peers(claimants - partials.keys()), Request, manifest)
+    # The newest session is the one in use or the next, and more may have begun since it was shown.
+    newest = shown[1] if shown and shown[0] == generation else generation.first_session
+    since = int((caller.now() - began) / generation.schedule.session_seconds)
+    useful = range(newest - 1, newest + 2 + since)
+    failing, astray = _unproven(caller.office.root.network, manifest, claimants, partials, useful)
     proven = claimants - failing.keys()
     for _ in range(REVIEWS):
         if not (
@@ -83,7 +85,7 @@ def _unproven(
     manifest: Manifest,
     claimants: Collection[str],
     partials: Mapping[str, tuple[Secret, ...]],
-    current: int,
+    useful: range,
 ) -> tuple[dict[str, str], list[str]]:
     """Those that gave no right partial, with why, and those whose right ones are of no use."""
     failing, sessions = {}, {}
@@ -98,8 +100,7 @@ def _unproven(
             failing[name] = "it gave the controller a wrong partial"
         else:
             sessions[name] = [each.slot.session for each in given]
-    # The newest session is the one in use or the next, and a core may be about to sign one more.
-    return failing, [n for n, each in sessions.items() if all(abs(s - current) > 1 for s in each)]
+    return failing, [name for name, each in sessions.items() if not any(s in useful for s in each)]
 
 
 async def newest_session(

@@ -61,7 +61,7 @@ DEGRADED = {
     "unreached": "Reaching no quorum, or out of keys: {}. Run `meshkeyd check` there.",
     "twins": "One identity runs on two routers: {}. Switch the copy off, and this ends within 11 "
     "minutes. To use the copy, delete its router.key and state folder, and enrol it under a new "
-    "name. If you made no copy, the key may be in other hands.",
+    "name. If you made no copy, its broker keeps restarting or its key is in other hands.",
     "claimed_twins": "Claims that one identity runs on two routers: {}. If you have copied such a "
     "router, switch the copy off.",
     "strangers": "Revoked or unknown stations have the key, and are peered: {}. Adopt one that is "
@@ -250,6 +250,8 @@ def _of_links(office: Office, survey: Survey, *, in_grace: bool) -> dict[str, Co
             elif link.backend == "sae" and not is_member and not (thieves and in_grace):
                 unproven = f"an unproven {min(claimed)}" if claimed else "a stranger"
                 known = f"revoked {thieves[0]}" if thieves else link.member or unproven
+                if old := sorted(claimed & (members - able)):
+                    known += f" (or {old[0]}, which can prove that once it is upgraded)"
                 strangers[name].append(f"{known} at {link.peer}")
     return {
         "strangers": {n: f"{n} reports {name_some(each, 3)}" for n, each in strangers.items()},

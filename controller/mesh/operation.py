@@ -90,14 +90,14 @@ def check_outcome(office: Office, wish: Wish, outcome: Outcome) -> None:
 def _dispensable(blame: Blame, change: Change, wish: Wish) -> str | None:
     """The router to go on without, if there is one."""
     today = change.survey.manifest.body.core_names if change.survey.manifest else []
+    name = blame.accuser or blame.culprit
+    # Claims cannot be checked. If each ruled a newcomer out, a liar could pick the new cores.
+    if name in (*wish.avoid, *wish.cores) or (blame.accuser and wish.avoid):
+        return None
     asked_for_these_cores = wish.refresh and wish.dead is None
     is_lasting = blame.ground is Ground.DISK and not asked_for_these_cores
-    for name in filter(None, (blame.accuser, blame.culprit)):
-        stays = name in today and name in change.cores
-        free = name not in (*wish.avoid, *wish.cores)
-        if free and (blame.ground is Ground.LIE or is_lasting or not stays):
-            return name
-    return None
+    stays = name in today and name in change.cores
+    return name if blame.ground is Ground.LIE or is_lasting or not stays else None
 
 
 def _with_keys(office: Office, wish: Wish, call: Call, warn: Callable[[str], None]) -> Wish:

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from meshkey.agent.errors import OperationError
 from meshkey.controller.mesh import choosing, inventory
-from meshkey.controller.mesh.changes import Wish
+from meshkey.controller.mesh.changes import Wish, propose
 from meshkey.controller.mesh.stock import learn
 from meshkey.controller.mesh.watching import Policy, Watcher
 from meshkey.crypto import bls
@@ -222,6 +222,7 @@ def test_a_newcomer_that_cannot_store_a_share_makes_way_for_another(tmp_path, fu
         "to_serve_only_the_controller",
         "to_tell_routers_that_it_has_no_share",
         "partials_of_the_far_future",
+        "to_give_routers_the_session_after",
         "wrong_partials",
     ],
 )
@@ -312,3 +313,30 @@ def test_a_newcomer_whose_accusation_cannot_be_checked_is_left_out(tmp_path):
     world.machines["d"].rewrite._victim = "a"
     assert world.operate(Wish(revoke=("c",))).cores == tuple("abe")
     assert "Going on without d" in world.warnings[0]
+
+
+def test_a_core_cannot_pick_the_new_cores_by_accusing_newcomers(tmp_path):
+    world = keyed_world(tmp_path, (3, 2), cores="abc")
+    world.machines["a"].rewrite = liar = Liar(
+        world, "a", world.rng, "to_accuse_as_the_first_release"
+    )
+    (liar._victim,) = set(
+        propose(world.office, world.control(learn), Wish(revoke=("c",))).cores
+    ) - set("ab")
+    with pytest.raises(OperationError, match=r"revocation is in force.*a claims"):
+        world.operate(Wish(revoke=("c",)))
+    assert not world.warnings
+
+
+def test_slow_and_lost_answers_to_the_controller_make_no_core_failing(tmp_path):
+    world = keyed_world(tmp_path, (3, 2), cores="abc", schedule=Schedule(1, 2))
+    misreport(world, "f", Answer, lambda _: None, to=lambda name: name == CONTROLLER)
+    lost = iter(range(10))  # every try of one plea and one request
+    misreport(
+        world,
+        "a",
+        Answer,
+        lambda a: a if next(lost, None) is None else None,
+        to=lambda n: n == CONTROLLER,
+    )
+    assert world.control(learn).signing.signers == set("abc")

@@ -225,6 +225,21 @@ class Liar:
         right = [Secret(slot, router._shares.partial(slot))]
         return replace(message, box=seal_secrets(ask, message.request, self._name, right))
 
+    def plot_to_give_routers_the_session_after(self, message, receiver):
+        router = self._world.machines[self._name].router
+        ask = body_of(self._heard) if self._heard else None
+        if receiver == CONTROLLER or not (
+            isinstance(ask, Request) and getattr(message, "box", b"")
+        ):
+            return message
+        generation, time = (
+            router.manifest.body.generation,
+            router._rotation.time(self._world.clock(self._name)),
+        )
+        slot = Slot(generation.number, generation.open_slots(time)[-1].session + 1)
+        right = [Secret(slot, router._shares.partial(slot))]
+        return replace(message, box=seal_secrets(ask, message.request, self._name, right))
+
     def plot_to_tell_routers_that_it_has_no_share(self, message, receiver):
         if receiver == CONTROLLER or not isinstance(message, Answer):
             return message
