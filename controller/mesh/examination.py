@@ -6,7 +6,7 @@ its claim; a complaint is believed when most of the routers that answer make it.
 reaches no quorum itself falls behind in good faith, so it is named but not called failing.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
@@ -47,7 +47,7 @@ async def examine(caller: Caller, signed: SignedManifest, reports: Mapping[str, 
     # The newest session is the one in use or the next, and more may have begun since it was shown.
     newest = shown[1] if shown and shown[0] == generation else generation.first_session
     since = int((caller.now() - began) / generation.schedule.session_seconds)
-    useful = range(newest - 1, newest + 2 + since)
+    useful = range(newest - 1, newest + 2 + since) if shown else None
     failing, astray = _unproven(caller.office.root.network, manifest, claimants, partials, useful)
     proven = claimants - failing.keys()
     for _ in range(REVIEWS):
@@ -85,7 +85,7 @@ def _unproven(
     manifest: Manifest,
     claimants: Collection[str],
     partials: Mapping[str, tuple[Secret, ...]],
-    useful: range,
+    useful: range | None,
 ) -> tuple[dict[str, str], list[str]]:
     """Those that gave no right partial, with why, and those whose right ones are of no use."""
     failing, sessions = {}, {}
@@ -100,7 +100,14 @@ def _unproven(
             failing[name] = "it gave the controller a wrong partial"
         else:
             sessions[name] = [each.slot.session for each in given]
-    return failing, [name for name, each in sessions.items() if not any(s in useful for s in each)]
+    if useful is None:
+        return failing, []
+    # A session that t cores sign is right too, since fewer than t lie.
+    signed = Counter(session for each in sessions.values() for session in set(each))
+    right = {
+        each for each, cores in signed.items() if each in useful or cores >= manifest.threshold
+    }
+    return failing, [name for name, each in sessions.items() if right.isdisjoint(each)]
 
 
 async def newest_session(

@@ -52,12 +52,14 @@ def operate(
 ) -> Outcome:
     wish = _with_keys(office, wish, call, warn)
     change = propose(office, survey, wish)
-    revoke = change.revoke
+    revoke, claims = change.revoke, 0
     while approve(change):
         try:
             confirmed = call(partial(carry_out, change=change, grace=grace, warn=warn))
         except CeremonyStopped as stopped:
-            if not (name := _dispensable(stopped.blame, change, wish)):
+            # Claims cannot be checked. If each ruled a newcomer out, a liar could pick the cores.
+            claims += stopped.blame.ground is Ground.CLAIM
+            if claims > 1 or not (name := _dispensable(stopped.blame, change, wish)):
                 raise
             wish = replace(wish, refresh=False, avoid=(*wish.avoid, name))
             try:
@@ -91,8 +93,7 @@ def _dispensable(blame: Blame, change: Change, wish: Wish) -> str | None:
     """The router to go on without, if there is one."""
     today = change.survey.manifest.body.core_names if change.survey.manifest else []
     name = blame.accuser or blame.culprit
-    # Claims cannot be checked. If each ruled a newcomer out, a liar could pick the new cores.
-    if name in (*wish.avoid, *wish.cores) or (blame.accuser and wish.avoid):
+    if name in (*wish.avoid, *wish.cores):
         return None
     asked_for_these_cores = wish.refresh and wish.dead is None
     is_lasting = blame.ground is Ground.DISK and not asked_for_these_cores

@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from meshkey.agent.errors import OperationError
-from meshkey.controller.mesh import choosing, inventory
+from meshkey.controller.mesh import choosing, examination, inventory
 from meshkey.controller.mesh.changes import Wish, propose
 from meshkey.controller.mesh.stock import learn
 from meshkey.controller.mesh.watching import Policy, Watcher
@@ -311,7 +311,7 @@ def test_a_newcomer_whose_accusation_cannot_be_checked_is_left_out(tmp_path):
     world.machines["d"].links = Links(links=tuple(Link(name, 1e4) for name in "abce"))
     world.machines["d"].rewrite = Liar(world, "d", world.rng, "to_accuse_as_the_first_release")
     world.machines["d"].rewrite._victim = "a"
-    assert world.operate(Wish(revoke=("c",))).cores == tuple("abe")
+    assert world.operate(Wish(revoke=("c",), avoid=("c",))).cores == tuple("abe")
     assert "Going on without d" in world.warnings[0]
 
 
@@ -340,3 +340,13 @@ def test_slow_and_lost_answers_to_the_controller_make_no_core_failing(tmp_path):
         to=lambda n: n == CONTROLLER,
     )
     assert world.control(learn).signing.signers == set("abc")
+
+
+@pytest.mark.parametrize("shown", [None, 1])
+def test_a_lost_or_old_proof_of_the_session_makes_no_core_failing(world, monkeypatch, shown):
+    async def newest_session(*_):
+        return shown and (world.manifest.generation, shown)
+
+    world.run(200)
+    monkeypatch.setattr(examination, "newest_session", newest_session)
+    assert world.status()["health"] == "healthy"
