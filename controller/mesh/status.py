@@ -14,7 +14,7 @@ from .findings import find_faults
 from .stock import look_around
 
 # Routers that are asked just as the key changes differ for a moment, so they are asked again.
-SECOND_LOOK_SECONDS = 0.3
+LOOKS, LOOK_SECONDS = 3, 0.3
 
 
 async def take_status(caller: Caller, peers: list[Peer] | None = None) -> dict[str, Any]:
@@ -25,15 +25,7 @@ async def take_status(caller: Caller, peers: list[Peer] | None = None) -> dict[s
     newest = newest_of(held) or office.manifest
     manifest = newest.body if newest else None
     signing = await examine(caller, newest, survey.reports) if newest else Signing()
-    reports = survey.reports
-    astray = _off_key(reports)
-    if astray or any(_is_unhappy(each.status) for each in reports.values()):
-        await caller.pause(SECOND_LOOK_SECONDS)
-        again = await caller.inquire(caller.peers(reports))
-        reports = reports | {
-            n: structs.replace(reports[n], status=r.status) for n, r in again.items()
-        }
-        astray &= _off_key(reports)
+    reports, astray = await _look_again(caller, survey.reports)
     findings = find_faults(
         office, replace(survey, reports=reports, signing=signing), manifest, astray
     )
@@ -51,6 +43,20 @@ async def take_status(caller: Caller, peers: list[Peer] | None = None) -> dict[s
         "revocations_fill": manifest.revocations_fill if manifest else 0.0,
         "routers": [_row(caller, peer, reports.get(peer.name), manifest) for peer in listed],
     }
+
+
+async def _look_again(
+    caller: Caller, reports: dict[str, Report]
+) -> tuple[dict[str, Report], set[str]]:
+    """The latest reports, and who is on another key. Nobody is, if one look showed one key."""
+    looks = [_off_key(reports)]
+    unhappy = any(_is_unhappy(each.status) for each in reports.values())
+    while len(looks) < LOOKS and (all(looks) or (unhappy and len(looks) == 1)):
+        await caller.pause(LOOK_SECONDS)
+        again = (await caller.inquire(caller.peers(reports))).items()
+        reports = reports | {n: structs.replace(reports[n], status=r.status) for n, r in again}
+        looks.append(_off_key(reports))
+    return reports, (set.intersection(*looks) or looks[-1]) if all(looks) else set()
 
 
 def _is_unhappy(status: Status) -> bool:

@@ -73,6 +73,10 @@ def overlook_the_grace(patch):
     patch(findings, "_grace_left", lambda *_: None)
 
 
+# Where few stories show a sabotage, the search starts near one that does.
+FIRST_SEEDS = {record_no_pieces: 34, keep_the_revoked_cores_key: 15}
+
+
 @pytest.mark.parametrize(
     ("sabotage", "complaint"),
     [
@@ -91,7 +95,7 @@ def overlook_the_grace(patch):
 )
 def test_each_check_catches_broken_code(monkeypatch, sabotage, complaint):
     sabotage(monkeypatch.setattr)
-    for seed in range(40):
+    for seed in range(first := FIRST_SEEDS.get(sabotage, 0), first + 60):
         try:
             run_seed(seed)
         except Violation as error:

@@ -3,6 +3,7 @@
 Each story yields the routers that the finding must name, and then follows the advice.
 """
 
+import itertools
 import shutil
 
 import pytest
@@ -13,7 +14,7 @@ from meshkey.controller.mesh import findings, inventory
 from meshkey.controller.mesh.changes import Wish
 from meshkey.crypto import bls
 from meshkey.protocol.manifest import SignedManifest
-from meshkey.protocol.messages import Answer, Deal, Offer
+from meshkey.protocol.messages import Answer, Deal, Offer, Report
 from support.lying import be_honest, misreport, wrong_status
 from support.world import CONTROLLER, GRACE, Killed, World, keyed_world, mac
 
@@ -341,3 +342,16 @@ def test_fewer_than_t_cores_only_claim_twins(tmp_path):
     for name in "abgh":
         wrong_status(world, name, twins=("c",))
     assert [each["code"] for each in world.status()["findings"]] == ["claimed_twins"]
+
+
+def test_two_halves_on_different_keys_are_critical_whichever_looks_like_the_rest(tmp_path):
+    world = keyed_world(tmp_path, (3, 2), cores="abc", names="abcd")
+    for name in "cd":  # A tie goes to the greater fingerprint, which changes with each key.
+        prints = itertools.cycle(["0", "0", "z", "z"])
+        misreport(
+            world,
+            name,
+            Report,
+            lambda r, prints=prints: replace(r, status=replace(r.status, fingerprint=next(prints))),
+        )
+    assert world.status()["findings"][0]["code"] == "astray"
