@@ -221,9 +221,7 @@ class Liar:
         ask = body_of(self._heard) if self._heard else None
         if not (isinstance(message, Answer) and message.box and isinstance(ask, Request)):
             return message
-        slot = Slot(router.manifest.body.generation.number, 10**6)
-        right = [Secret(slot, router._shares.partial(slot))]
-        return replace(message, box=seal_secrets(ask, message.request, self._name, right))
+        return self._signing(Slot(router.manifest.body.generation.number, 10**6), ask, message)
 
     def plot_to_give_routers_the_session_after(self, message, receiver):
         router = self._world.machines[self._name].router
@@ -237,8 +235,13 @@ class Liar:
             router._rotation.time(self._world.clock(self._name)),
         )
         slot = Slot(generation.number, generation.open_slots(time)[-1].session + 1)
-        right = [Secret(slot, router._shares.partial(slot))]
-        return replace(message, box=seal_secrets(ask, message.request, self._name, right))
+        return self._signing(slot, ask, message)
+
+    def _signing(self, slot, ask, answer):
+        """A right partial, for a session that was not asked for."""
+        shares = self._world.machines[self._name].router._shares
+        right = [Secret(slot, shares.partial(slot))] if shares.active else []
+        return replace(answer, box=seal_secrets(ask, answer.request, self._name, right))
 
     def plot_to_tell_routers_that_it_has_no_share(self, message, receiver):
         if receiver == CONTROLLER or not isinstance(message, Answer):
