@@ -67,7 +67,16 @@ def _is_unhappy(status: Status) -> bool:
 def _off_key(reports: dict[str, Report]) -> set[str]:
     keys = Counter(report.status.fingerprint for report in reports.values())
     usual = max(keys, key=lambda key: (keys[key], key or ""), default=None)
-    return {name for name, report in reports.items() if report.status.fingerprint != usual}
+    said = ((name, report.status) for name, report in reports.items())
+    return {name for name, each in said if each.fingerprint != usual or _has_leapt(each)}
+
+
+def _has_leapt(status: Status) -> bool:
+    """It holds a session beyond the next, and so will not follow the others to their next key."""
+    position, newest = status.position, status.newest
+    if position is None or newest is None or newest.generation != position.generation:
+        return False
+    return newest.session > position.session + 1
 
 
 def _row(

@@ -13,7 +13,7 @@ from meshkey.agent.errors import OperationError
 from meshkey.controller.mesh import findings, inventory
 from meshkey.controller.mesh.changes import Wish
 from meshkey.crypto import bls
-from meshkey.protocol.manifest import SignedManifest
+from meshkey.protocol.manifest import SignedManifest, Slot
 from meshkey.protocol.messages import Answer, Deal, Offer, Report
 from support.lying import be_honest, misreport, wrong_status
 from support.world import CONTROLLER, GRACE, Killed, World, keyed_world, mac
@@ -355,3 +355,9 @@ def test_two_halves_on_different_keys_are_critical_whichever_looks_like_the_rest
             lambda r, prints=prints: replace(r, status=replace(r.status, fingerprint=next(prints))),
         )
     assert world.status()["findings"][0]["code"] == "astray"
+
+
+def test_a_router_that_has_leapt_sessions_ahead_is_not_healthy_though_its_key_still_fits(tmp_path):
+    world = keyed_world(tmp_path, (3, 2), cores="abc", names="abcd")
+    wrong_status(world, "d", newest=Slot(1, 10**6))
+    assert [(e["code"], e["routers"]) for e in world.status()["findings"]] == [("astray", ["d"])]

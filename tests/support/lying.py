@@ -238,8 +238,14 @@ class Liar:
         return self._signing(slot, ask, message)
 
     def _signing(self, slot, ask, answer):
-        """A right partial, for a session that was not asked for."""
-        shares = self._world.machines[self._name].router._shares
+        """A right partial, for a session that was not asked for.
+
+        At t = 1 that would be the service's own signature, which the threat model rules out.
+        """
+        router = self._world.machines[self._name].router
+        if router.manifest.body.threshold == 1:
+            return answer
+        shares = router._shares
         right = [Secret(slot, shares.partial(slot))] if shares.active else []
         return replace(answer, box=seal_secrets(ask, answer.request, self._name, right))
 
