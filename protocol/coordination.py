@@ -25,6 +25,7 @@ from .messages import Agenda, Confirmation, Deal, DealOrder, Invitation, Offer, 
 _ENVELOPE_BYTES = 700
 
 Question = Invitation | DealOrder | Transcript
+Rounds = Generator[tuple[list[Peer], Question], tuple[bytes, ...], tuple[bytes, ...]]
 
 
 class Ground(Enum):
@@ -50,26 +51,24 @@ class Blame(Exception):
         """Other dealers could do without it."""
 
 
-def coordinate(
-    root: Root, agenda: Agenda, base: Manifest | None
-) -> Generator[tuple[list[Peer], Question], tuple[bytes, ...], tuple[bytes, ...]]:
+def coordinate(root: Root, agenda: Agenda, base: Manifest | None) -> Rounds:
     """Yields whom to ask what, and is sent their signed replies in that order.
 
     Returns the new commitments once every member has confirmed them, or raises `Blame`.
     """
     ceremony = Ceremony(root, agenda, base)
     members = [core.peer for core in agenda.members]
-    signed_offers = tuple(map(envelope.trimmed, (yield members, Invitation(agenda))))
+    signed_offers = yield from _ask(members, Invitation(agenda))
     with _lies(as_dealer=False):
         offers = _read(ceremony, signed_offers, ceremony.members, Offer)
         _check_offers(ceremony, offers)
     dealers = [core.peer for core in ceremony.dealers.values()]
-    signed_deals = tuple(map(envelope.trimmed, (yield dealers, DealOrder(agenda, signed_offers))))
+    signed_deals = yield from _ask(dealers, DealOrder(agenda, signed_offers))
     with _lies(as_dealer=True):
         deals = _read(ceremony, signed_deals, ceremony.dealers, Deal)
         _check_deals(ceremony, offers, deals)
         commitments = ceremony.commitments(deals)
-    signed = yield members, Transcript(agenda, signed_deals)
+    signed = yield from _ask(members, Transcript(agenda, signed_deals))
     for member, payload in zip(ceremony.members, signed, strict=True):
         if refusal := _refusal(root, payload):
             _judge_piece(ceremony, member, offers[member], deals, refusal)
@@ -78,6 +77,11 @@ def coordinate(
             if confirmation.commitments != commitments:
                 raise Fault(ceremony.members[member].peer.name, "it confirmed another outcome")
     return commitments
+
+
+def _ask(peers: list[Peer], question: Question) -> Rounds:
+    """The replies, less any padding that was added on the way and would be held against them."""
+    return tuple(map(envelope.trimmed, (yield peers, question)))
 
 
 @contextlib.contextmanager

@@ -184,9 +184,10 @@ def test_a_claim_that_cannot_be_checked_blames_nobody(world):
     assert (liars(world), world.manifest.version) == ([], 1)
 
 
-def test_padding_that_a_broker_adds_blames_nobody(world):
+@pytest.mark.parametrize("kind", [Offer | Deal, Confirmation])
+def test_padding_that_a_broker_adds_blames_nobody(world, kind):
     def pad(payload, receiver):
-        return with_padded_envelope(payload, 50_000 * isinstance(body_of(payload), Offer | Deal))
+        return with_padded_envelope(payload, 50_000 * isinstance(body_of(payload), kind))
 
     world.machines["a"].rewrite = pad
     world.operate(Wish(refresh=True))
