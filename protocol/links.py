@@ -63,3 +63,7 @@ class Links(Record, frozen=True):
         """The established peers of the radio with this address."""
         radio = self.macs.index(mac) if mac in self.macs else -1
         return tuple(each.peer for each in self.links if each.radio == radio)
+
+
+def octets(mac: str) -> bytes:
+    return bytes.fromhex(mac.replace(":", ""))

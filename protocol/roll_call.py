@@ -26,7 +26,7 @@ from . import envelope
 from .claims import Claims
 from .errors import Reason, Refused
 from .limits import Buckets, Limit
-from .links import Finding, Mac
+from .links import Finding, Mac, octets
 from .membership_events import Rejected, Unproven
 from .membership_wire import NONCE_BYTES, Kind, Nonces, pack, unpack
 
@@ -239,17 +239,17 @@ class RollCall:
             station.finding = Finding(name, mute=True, never_answered=never_answered)
         self._challenge(address, now, urgent=False)
         if station.unproven >= TRIES_WITHOUT_PING:
-            self._emit(Ping(address, _octets(address) + self._nonces.make(_octets(address), now)))
+            self._emit(Ping(address, octets(address) + self._nonces.make(octets(address), now)))
         station.unproven, station.unanswered = station.unproven + 1, station.unanswered + 1
 
     def _challenge(self, address: str, now: float, *, urgent: bool) -> None:
         self._stations[address].asked_at = now
-        nonce = self._nonces.make(_octets(address), now)
+        nonce = self._nonces.make(octets(address), now)
         self._emit(Transmit(address, pack(Kind.CHALLENGE, nonce), urgent))
 
     def _made_at(self, address: str, nonce: bytes, now: float) -> float | None:
         """None unless the nonce is fresh, and was made for this address."""
-        made_at = self._nonces.made_at(_octets(address), nonce)
+        made_at = self._nonces.made_at(octets(address), nonce)
         return made_at if made_at is not None and now <= made_at + NONCE_SECONDS else None
 
     def _examine(self, address: str, payload: bytes, now: float) -> Unproven | None:
@@ -265,7 +265,3 @@ class RollCall:
         self._in_hearing.discard(address)
         self._block_if_barred(address, now)
         return None
-
-
-def _octets(address: str) -> bytes:
-    return bytes.fromhex(address.replace(":", ""))

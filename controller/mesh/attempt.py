@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 from ...agent.errors import OperationError
 from ...protocol import envelope
-from ...protocol.messages import CutoverReport, Inquiry, Report, Trial, Verdict
+from ...protocol.messages import CUTOVER, CutoverReport, Inquiry, Report, Trial, Verdict
 from ...protocol.stages import SPREAD_SECONDS, Stage, Terms
 from ..names import name_some
 from .calls import Caller
-from .cutover import Cutover, able_routers, ask_about_links, at_rest, link_reports
+from .cutover import Cutover, ask_about_links, at_rest, link_reports
 from .stock import introduce, take_stock
 from .stragglers import components
 from .survey import Survey
@@ -61,7 +61,7 @@ async def finish_earlier(caller: Caller, say: Say) -> tuple[Survey, dict[str, Cu
     }
     # A verdict that no router has would split the mesh, unless all are still there to take it.
     spread = known and any(each.settled == known.outcome for each in ours.values())
-    able = able_routers(survey)
+    able = survey.able_to(CUTOVER)
     awaited = not survey.silent and able <= reports.keys() and all(map(_has_time, ours.values()))
     verdicts = {
         name: envelope.sign(caller.operator, Verdict(each.terms.attempt, None))

@@ -109,7 +109,7 @@ def propose(office: Office, survey: Survey, wish: Wish) -> Change:
     if not wish.revoke:
         return _in_full(office, old, as_it_is, wish)
     # Nothing else that is amiss may hold up a revocation.
-    if can_sign(as_it_is) and not (wish.size or _why_exposed(office, old, revoke)):
+    if can_sign(as_it_is) and not (wish.size or _why_exposed(office, revoke)):
         return as_it_is
     try:
         return _in_full(office, old, as_it_is, wish)
@@ -205,12 +205,10 @@ def _check_refreshable(old: Manifest, survey: Survey, revoke: tuple[str, ...]) -
         )
 
 
-def _why_exposed(office: Office, old: Manifest, revoke: tuple[str, ...]) -> str | None:
+def _why_exposed(office: Office, revoke: tuple[str, ...]) -> str | None:
     """A router that is stolen now may have lied when it confirmed erasing a share."""
     state = office.state
-    if thieves := office.exposed_to | {*old.core_names, *state.retiring, *state.knew_key} & {
-        *revoke
-    }:
+    if thieves := office.dealt_to & {*state.revoked, *revoke}:
         return f"{min(thieves)} is revoked, and may hold a share"
     unrecorded = {n for n in revoke if not (state.knew_key_is_whole and n in state.routers)}
     if doubtful := office.perhaps_exposed_to | unrecorded:
@@ -228,7 +226,7 @@ def _why_fresh(office: Office, old: Manifest, change: Change, wish: Wish) -> str
     if len(change.dealers) < old.threshold:
         count = len(change.dealers)
         return f"only {count} cores answer with a share, and resharing takes {old.threshold}"
-    if why := _why_exposed(office, old, change.revoke):
+    if why := _why_exposed(office, change.revoke):
         return why
     for name in sorted({*old.core_names, *office.state.retiring} - set(change.cores)):
         if name not in survey.reports or (name in old.core_names and name not in change.dealers):
@@ -238,7 +236,7 @@ def _why_fresh(office: Office, old: Manifest, change: Change, wish: Wish) -> str
 
 def _place(office: Office, as_it_is: Change, wish: Wish) -> Change:
     survey, old = as_it_is.survey, as_it_is.survey.manifest
-    liars = {name for name, router in office.state.routers.items() if router.lied}
+    liars = office.liars
     unfit = {*wish.avoid, *survey.signing.failing, *liars}
     if old and old.body.shortened:  # It would sign for the routers in those revocations.
         unfit |= set(unable_to_shorten(office, survey)) & set(survey.reports)

@@ -50,7 +50,7 @@ def by_the_map(office: Office, survey: Survey, brief: Brief) -> Choice:
         graph.nodes[name]["no_core"] = True
     n, t, survive = brief.cores, brief.threshold, brief.survive
     allowed = {name for name in graph if not graph.nodes[name].get("no_core")}
-    today = survey.manifest.body.core_names if survey.manifest else []
+    today = survey.core_names
     unlinked = []
     if today:
         too_few = len(allowed.intersection(largest_component(graph))) < n <= len(today)
@@ -86,7 +86,7 @@ def by_the_map(office: Office, survey: Survey, brief: Brief) -> Choice:
 
 def without_the_map(office: Office, survey: Survey, brief: Brief) -> Choice:
     """For a revocation that the planner cannot serve. Marks count only as preferences."""
-    today = survey.manifest.body.core_names if survey.manifest else []
+    today = survey.core_names
     usable = survey.reports.keys() - {*brief.gone}
     _check_enough(office, survey, brief, usable)
 

@@ -64,13 +64,8 @@ async def ask_about_links(caller: Caller, names: Collection[str]) -> dict[str, R
     }
 
 
-def able_routers(survey: Survey) -> set[str]:
-    """Those that answered, and whose release knows of cutovers."""
-    return {name for name, each in survey.reports.items() if CUTOVER in each.status.capabilities}
-
-
 async def link_reports(caller: Caller, survey: Survey) -> dict[str, CutoverReport]:
-    reports = await ask_about_links(caller, sorted(able_routers(survey)))
+    reports = await ask_about_links(caller, sorted(survey.able_to(CUTOVER)))
     return {name: each.cutover for name, each in reports.items() if each.cutover}
 
 
@@ -105,7 +100,7 @@ def plan_cutover(
         return None if theirs.backend == backbone.backend else f"is staged for {theirs.backend}"
 
     # One that is off just now would come back to a mesh that it cannot join.
-    absent = survey.silent.keys() | (able_routers(survey) - reports.keys())
+    absent = survey.silent.keys() | (survey.able_to(CUTOVER) - reports.keys())
     unkept = {name for name, each in reports.items() if each.settled is None and _staged(each)}
     also = dict.fromkeys(absent, "does not answer")
     also |= dict.fromkeys(unkept, "does not run meshkey-links.service")

@@ -238,7 +238,7 @@ def _of_links(office: Office, survey: Survey, *, in_grace: bool) -> dict[str, Co
         for mac in macs:
             owners[mac].add(name)
     # A router of the first release proves nothing, and neither does one whose daemon is down.
-    able = {n for n, each in survey.reports.items() if EVIDENCE in each.status.capabilities}
+    able = survey.able_to(EVIDENCE)
     strangers, mute = defaultdict(list), defaultdict(list)
     for name in survey.reports:
         for link in (each for each in survey.links(name).links if each.backend):

@@ -136,10 +136,19 @@ class Office:
         return [self.core(name).peer for name in sorted(names)]
 
     @property
-    def exposed_to(self) -> set[str]:
-        """Revoked routers that may hold a share of the present service key."""
+    def liars(self) -> set[str]:
+        return {name for name, router in self.state.routers.items() if router.lied}
+
+    @property
+    def dealt_to(self) -> set[str]:
+        """Routers that may hold a share of the present service key."""
         cores = self.manifest.body.core_names if self.manifest else []
-        return {*cores, *self.state.retiring, *self.state.knew_key} & set(self.state.revoked)
+        return {*cores, *self.state.retiring, *self.state.knew_key}
+
+    @property
+    def exposed_to(self) -> set[str]:
+        """Those of them that are revoked."""
+        return self.dealt_to & set(self.state.revoked)
 
     @property
     def perhaps_exposed_to(self) -> set[str]:

@@ -91,13 +91,12 @@ def check_outcome(office: Office, wish: Wish, outcome: Outcome) -> None:
 
 def _dispensable(blame: Blame, change: Change, wish: Wish) -> str | None:
     """The router to go on without, if there is one."""
-    today = change.survey.manifest.body.core_names if change.survey.manifest else []
     name = blame.accuser or blame.culprit
     if name in (*wish.avoid, *wish.cores):
         return None
     asked_for_these_cores = wish.refresh and wish.dead is None
     is_lasting = blame.ground is Ground.DISK and not asked_for_these_cores
-    stays = name in today and name in change.cores
+    stays = name in change.survey.core_names and name in change.cores
     return name if blame.ground is Ground.LIE or is_lasting or not stays else None
 
 

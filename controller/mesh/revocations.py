@@ -75,7 +75,7 @@ def next_revocations(
 
 def unable_to_shorten(office: Office, survey: Survey, leaving: Collection[str] = ()) -> list[str]:
     """The routers that do not say that they can read shortened revocations."""
-    able = {n for n, r in survey.reports.items() if SHORT_REVOCATIONS in r.status.capabilities}
+    able = survey.able_to(SHORT_REVOCATIONS)
     return [
         peer.name for peer in office.peers if peer.name not in able and peer.name not in leaving
     ]

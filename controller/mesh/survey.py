@@ -49,6 +49,14 @@ class Survey:
     def manifest(self) -> SignedManifest | None:
         return newest_of(self.manifests)
 
+    @property
+    def core_names(self) -> list[str]:
+        return self.manifest.body.core_names if self.manifest else []
+
+    def able_to(self, capability: str) -> set[str]:
+        """The routers that answered, and whose release can do this."""
+        return {n for n, each in self.reports.items() if capability in each.status.capabilities}
+
     def links(self, name: str) -> Links:
         return self.reports[name].links or Links()
 

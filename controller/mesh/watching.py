@@ -97,8 +97,7 @@ class Watcher:
         assert survey.manifest is not None
         today, t = survey.manifest.body.core_names, survey.manifest.body.threshold
         limits, graph = office.state.limits, _witnessed(from_netjson(marked_map(office, survey)))
-        liars = [name for name, router in office.state.routers.items() if router.lied]
-        for name in graph.nodes & {*self._unfit(now), *liars}:
+        for name in graph.nodes & {*self._unfit(now), *office.liars}:
             graph.nodes[name]["no_core"] = True
         linked = set(largest_component(graph))
         if survey.contested or not linked.issuperset(today):

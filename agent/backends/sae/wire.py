@@ -15,6 +15,7 @@ import socket
 import struct
 from collections.abc import Iterator
 
+from ....protocol.links import octets
 from ....protocol.membership_wire import MAX_FRAME_BYTES
 from ....protocol.roll_call import ETHERTYPE
 from ... import netlink
@@ -87,10 +88,10 @@ class Wire:
                 yield source.hex(":"), frame[_ETHERNET.size :]
 
     def send(self, peer: str, payload: bytes, *, direct: bool, kind: int = ETHERTYPE) -> None:
-        frame = _ETHERNET.pack(_octets(peer), self.address, kind) + payload
+        frame = _ETHERNET.pack(octets(peer), self.address, kind) + payload
         if direct:
             try:
-                return self._kernel.probe_mesh_link(self._index, _octets(peer), frame)
+                return self._kernel.probe_mesh_link(self._index, octets(peer), frame)
             except OSError as error:
                 if error.errno != errno.EOPNOTSUPP:  # as before Linux 5.2
                     raise
@@ -107,7 +108,7 @@ class Wire:
         self.send(peer, head + echo, direct=True, kind=_IPV6_TYPE)
 
     def block(self, peer: str) -> None:
-        self._kernel.block_mesh_peer(self._index, _octets(peer))
+        self._kernel.block_mesh_peer(self._index, octets(peer))
 
     def _link_local(self) -> bytes:
         """Ours on this link. A port of a bridge is reached at the bridge's."""
@@ -119,10 +120,6 @@ class Wire:
         with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as udp:
             udp.connect((ALL_NODES, PORT, 0, index))  # This only chooses a source.
             return socket.inet_pton(socket.AF_INET6, udp.getsockname()[0].partition("%")[0])
-
-
-def _octets(address: str) -> bytes:
-    return bytes.fromhex(address.replace(":", ""))
 
 
 def _checksum(data: bytes) -> int:
