@@ -18,8 +18,11 @@ from .fields import FORMAT, MAX_MESSAGE_BYTES, Record
 T = TypeVar("T")
 
 
-class Message(Record, frozen=True, tag=str.lower):
-    """A body. Its first element is its type's name, so that none can pass for another."""
+class Message(Record, frozen=True, tag=True):
+    """A body. Its first element is a tag, so that no kind of message can pass for another.
+
+    Each kind spells its tag out, and never changes it: released routers know it.
+    """
 
 
 class _Versioned(Record, frozen=True):

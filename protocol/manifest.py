@@ -136,7 +136,7 @@ def fill_of(revoked: Iterable[Revocation], tags: int) -> float:
     return (len(msgpack.encode(tuple(revoked))) + tags * TAG_BYTES) / REVOCATION_BYTES
 
 
-class Manifest(envelope.Message, frozen=True):
+class Manifest(envelope.Message, frozen=True, tag="manifest"):
     version: Count
     cores: Cores
     """Core i, counted from 1, holds share i."""

@@ -57,7 +57,7 @@ class Offer(Record, frozen=True):
     tag: Bytes32 | None = None
 
 
-class Proof(Message, frozen=True):
+class Proof(Message, frozen=True, tag="proof"):
     nonce: Annotated[bytes, Meta(min_length=NONCE_BYTES, max_length=NONCE_BYTES)]
     address: Address
     offers: Annotated[tuple[Offer, ...], Meta(max_length=ASSOCIATIONS)]

@@ -44,7 +44,7 @@ class Reply(Message, frozen=True):
     request: Bytes32
 
 
-class Refusal(Reply, frozen=True):
+class Refusal(Reply, frozen=True, tag="refusal"):
     reason: Reason
     detail: Text
     culprit: Name | None = None
@@ -69,11 +69,11 @@ class Ask(Message, frozen=True):
     """The least that network time can be, as far as the asker knows."""
 
 
-class Request(Ask, frozen=True):
+class Request(Ask, frozen=True, tag="request"):
     """To a core, for its partials."""
 
 
-class Plea(Ask, frozen=True):
+class Plea(Ask, frozen=True, tag="plea"):
     """To any router, as a last resort, for the signatures that it holds."""
 
 
@@ -90,7 +90,7 @@ class Secret(Record, frozen=True):
 Secrets = Annotated[tuple[Secret, ...], Meta(max_length=MAX_SLOTS)]
 
 
-class Answer(Reply, frozen=True):
+class Answer(Reply, frozen=True, tag="answer"):
     """To a request, with partials; to a plea, with signatures."""
 
     manifest_version: Count
@@ -109,14 +109,14 @@ class Answer(Reply, frozen=True):
 # The cutover
 
 
-class Trial(Message, frozen=True):
+class Trial(Message, frozen=True, tag="trial"):
     """Answered by a report."""
 
     router: Name
     terms: Terms
 
 
-class Verdict(Message, frozen=True):
+class Verdict(Message, frozen=True, tag="verdict"):
     """Passed from router to router, as a manifest is."""
 
     attempt: AttemptId
@@ -162,7 +162,7 @@ class CutoverReport(Record, frozen=True):
 # The operator's questions
 
 
-class Inquiry(Message, frozen=True):
+class Inquiry(Message, frozen=True, tag="inquiry"):
     nonce: Nonce
     with_links: bool = False
     with_manifest: bool = False
@@ -202,7 +202,7 @@ class Status(Record, frozen=True):
     """Cores that have answered neither of its last two rounds."""
 
 
-class Report(Reply, frozen=True):
+class Report(Reply, frozen=True, tag="report"):
     status: Status
     links: Links | None = None
     manifest: bytes = b""
@@ -210,7 +210,7 @@ class Report(Reply, frozen=True):
     certificates: Annotated[tuple[bytes, ...], Meta(max_length=MAX_NAMES_ASKED)] = ()
 
 
-class Introduction(Message, frozen=True):
+class Introduction(Message, frozen=True, tag="introduction"):
     """Where a router's neighbours are, which the radio cannot tell it. Answered by a report."""
 
     router: Name
@@ -231,11 +231,11 @@ class Agenda(Record, frozen=True):
     """The t cores that reshare. With none, all members deal a fresh key."""
 
 
-class Invitation(Message, frozen=True):
+class Invitation(Message, frozen=True, tag="invitation"):
     agenda: Agenda
 
 
-class Offer(Reply, frozen=True):
+class Offer(Reply, frozen=True, tag="offer"):
     agenda: Bytes32
     sealing_key: Bytes32
     """For dealers of the first release."""
@@ -243,12 +243,12 @@ class Offer(Reply, frozen=True):
     """A sealing key for each dealer, so that one can be given away as evidence."""
 
 
-class DealOrder(Message, frozen=True):
+class DealOrder(Message, frozen=True, tag="dealorder"):
     agenda: Agenda
     offers: PerCore
 
 
-class Deal(Reply, frozen=True):
+class Deal(Reply, frozen=True, tag="deal"):
     agenda: Bytes32
     commitments: Commitments
     proof: G1
@@ -257,12 +257,12 @@ class Deal(Reply, frozen=True):
     """The start of the key that each box is sealed to. The first release does not say."""
 
 
-class Transcript(Message, frozen=True):
+class Transcript(Message, frozen=True, tag="transcript"):
     agenda: Agenda
     deals: PerCore
 
 
-class Confirmation(Reply, frozen=True):
+class Confirmation(Reply, frozen=True, tag="confirmation"):
     """The member has stored its share. `request` is the digest of the whole transcript."""
 
     commitments: Commitments

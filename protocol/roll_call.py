@@ -50,7 +50,7 @@ PER_PEER = Limit(8, 16)
 STRANGERS = Limit(20, 40)
 
 
-class AddressProof(envelope.Message, frozen=True):
+class AddressProof(envelope.Message, frozen=True, tag="addressproof"):
     nonce: Annotated[bytes, Meta(min_length=NONCE_BYTES, max_length=NONCE_BYTES)]
     address: Mac
 
