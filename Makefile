@@ -13,7 +13,7 @@ test: $(VENV)/.dev
 
 SEEDS ?= 0-999
 soak: $(VENV)/.dev
-	PYTHONPATH=tests $(BIN)/python -m support.chaos $(SEEDS)
+	PYTHONPATH=tests $(BIN)/python -m soak.story $(SEEDS)
 
 FUZZ_SECONDS ?= 600
 fuzz: $(VENV)/.dev
@@ -27,7 +27,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	mkdir -p $(VENV)/path && ln -sfn $(CURDIR) $(VENV)/path/meshkey
-	MYPYPATH=$(VENV)/path $(BIN)/mypy $(addprefix -p meshkey.,crypto protocol agent controller)
+	MYPYPATH=$(VENV)/path $(BIN)/mypy $(addprefix -p meshkey.,crypto protocol host agent controller)
 	PYTHONPATH=$(VENV)/path $(BIN)/lint-imports --no-cache
 
 $(VENV)/.installed: $(REQUIREMENTS)

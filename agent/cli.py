@@ -7,9 +7,9 @@ from pathlib import Path
 
 import click
 
+from ..host.command import run
+from ..host.errors import InputError, OperationError
 from . import VERSION
-from .command import run
-from .errors import InputError, OperationError
 
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
 
@@ -42,10 +42,10 @@ def meshkeyd(ctx: click.Context, path: Path) -> None:
     if ctx.invoked_subcommand is None:
         import asyncio
 
+        from ..host.locks import locked
         from ..protocol.stored import NewerFormat
         from .config import load_config
         from .daemon import Daemon
-        from .state import locked
 
         config = load_config(path)
         with locked(config.state_dir, "meshkeyd"):
@@ -61,7 +61,7 @@ def meshkeyd(ctx: click.Context, path: Path) -> None:
 @click.pass_obj
 def broker(path: Path) -> None:
     """Run this router's broker: mosquitto if on PATH, else the embedded one."""
-    from .broker import run_broker
+    from .broker.running import run_broker
     from .config import load_config
 
     run_broker(load_config(path), path.parent)
@@ -77,8 +77,8 @@ def request(path: Path, name: str) -> None:
 
     from ..crypto import identity
     from ..crypto.errors import Invalid
-    from .config import KEY_FILE
-    from .files import read_bytes, write_private
+    from ..host.bundle import KEY_FILE
+    from ..host.files import read_bytes, write_private
 
     if not identity.is_router_name(name):
         raise InputError(f"{name!r} cannot name a router: use {identity.NAME_RULE}")
@@ -107,8 +107,9 @@ def links(path: Path, as_json: bool) -> None:
 
     config = load_config(path)
     listing = list_links(config, asyncio.run(dump_stations(config.radio.interfaces)))
-    click.echo(json.dumps(listing, indent=2) if as_json else "\n".join(describe_links(listing)))
-    for problem in listing["problems"]:
+    lines = [json.dumps(asdict(listing), indent=2)] if as_json else describe_links(listing)
+    click.echo("\n".join(lines))
+    for problem in listing.problems:
         click.echo(f"Warning: {problem}", err=True)
 
 
@@ -121,8 +122,8 @@ def check(path: Path, as_json: bool) -> None:
 
     It changes nothing, and is safe beside the running daemon.
     """
-    from ..protocol.fields import as_text
-    from .check import diagnose
+    from ..protocol.wire.fields import as_text
+    from .check.diagnosis import diagnose
 
     findings = []
     for each in diagnose(path):

@@ -9,38 +9,37 @@ from msgspec import Meta
 
 from ..crypto import identity
 from ..crypto.errors import Invalid
-from ..protocol.fields import Host, Name, Port
-from ..protocol.links import Rate
-from ..protocol.mqtt_socket import tls_context
+from ..host.bundle import BROKER_PORT, CERTIFICATE_FILE, KEY_FILE, METRICS_PORT, ROOT_FILE
+from ..host.errors import InputError
+from ..host.files import read_bytes, read_toml
+from ..host.mqtt.sockets import tls_context
+from ..host.units import parse_rate
+from ..protocol.wire.fields import Host, Name, Port
+from ..protocol.wire.links import Rate
 from .backends import Backend, MacsecBackend, SaeBackend
-from .errors import InputError
-from .files import read_bytes, read_text, read_toml
 from .radio import Radio
 from .relay import Relay
 from .table import Table
-from .units import parse_rate
-
-BROKER_PORT = 1883
-CONFIG_FILE = "meshkeyd.toml"
-KEY_FILE = "router.key"
-CERTIFICATE_FILE = "router.crt"
-ROOT_FILE = "root.crt"
-BOOTSTRAP_FILE = "bootstrap.key"
-MANIFEST_FILE = "manifest.bin"
 
 
 class Broker(Table, frozen=True):
+    """`[broker]`: where the daemon finds its own broker, and where that listens."""
+
     host: Host = "127.0.0.1"
     port: Port = BROKER_PORT
     listen: Host | None = None
 
 
 class Metrics(Table, frozen=True):
+    """`[metrics]`: where Prometheus scrapes."""
+
     host: Host = "127.0.0.1"
-    port: Port = 9718
+    port: Port = METRICS_PORT
 
 
 class DeclaredLink(Table, frozen=True):
+    """`[[link]]`: a link that no radio reports, such as a cable."""
+
     peer: Name
     rate_mbps: Rate
     host: Host | None = None
@@ -109,10 +108,3 @@ def load_credentials(folder: Path) -> tuple[identity.Identity, identity.Root]:
 
 def load_tls(folder: Path) -> ssl.SSLContext:
     return tls_context(folder / ROOT_FILE, folder / CERTIFICATE_FILE, folder / KEY_FILE)
-
-
-def read_password(path: Path) -> bytes:
-    password = read_text(path).strip("\r\n")
-    if not password or not password.isprintable() or len(password) > 256:
-        raise InputError(f"{path} must hold a password: one line of 1 to 256 characters")
-    return password.encode()

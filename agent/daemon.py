@@ -11,23 +11,19 @@ from pathlib import Path
 
 from prometheus_client import start_http_server
 
-from ..protocol import events, mqtt
+from ..host.bundle import BOOTSTRAP_FILE, MANIFEST_FILE, read_password
+from ..host.files import read_bytes, write_private
+from ..host.mqtt.connection import Connection
+from ..host.mqtt.dialer import Dialer
 from ..protocol.keyring import BOOTSTRAP, Key
-from ..protocol.manifest import Peer
-from ..protocol.router import Router
+from ..protocol.router import events
+from ..protocol.router.router import Router
+from ..protocol.wire.manifest import Peer
 from . import VERSION, clock, relay
-from .backends.site import Site, Standing
-from .broker import shut_out
-from .config import (
-    BOOTSTRAP_FILE,
-    MANIFEST_FILE,
-    Config,
-    load_credentials,
-    load_tls,
-    read_password,
-)
+from .backends.context import BackendContext, KeyState
+from .broker.running import shut_out
+from .config import Config, load_credentials, load_tls
 from .cutover.gate import Gate
-from .files import read_bytes, write_private
 from .link_report import LinkReport
 from .metrics import Metrics
 from .notify import notify
@@ -64,15 +60,15 @@ class Daemon:
         if self._router.manifest is None and (folder / MANIFEST_FILE).exists():
             self._router.serve(MANIFEST_FILE, read_bytes(folder / MANIFEST_FILE), clock.now())
         self._metrics = Metrics()
-        self._sites = [
-            Site(identity, root, config.state_dir, self._metrics.registry, note)
+        self._contexts = [
+            BackendContext(identity, root, config.state_dir, self._metrics.registry, note)
             for number in range(len(config.backend))
             for note in [partial(self._note, f"back end {number + 1}")]
         ]
-        for site in self._sites:
-            site.look_for_news = self._look_for_news
-        self._links: LinkReport = LinkReport(config, self._sites)
-        self._gate: Gate = Gate(folder, config.backend, self._sites)
+        for context in self._contexts:
+            context.look_for_news = self._look_for_news
+        self._links: LinkReport = LinkReport(config, self._contexts)
+        self._gate: Gate = Gate(folder, config.backend, self._contexts)
         self._serve = partial(self._hand_in, self._router.serve)
         self._hear = partial(self._hand_in, self._router.hear)
         carry = partial(self._hand_in, self._router.carry)
@@ -94,9 +90,9 @@ class Daemon:
             self._loop.add_signal_handler(each, stop.set)
         name, broker = self._router.identity.name, self._config.broker
         log.info("%s is starting, as a %s router", name, self._router.role)
-        if not self._sites:
+        if not self._contexts:
             log.warning("the config has no [[backend]], so the key goes nowhere")
-        self._dialer = mqtt.Dialer(name, self._tls, self._hear)
+        self._dialer = Dialer(name, self._tls, self._hear)
         inbox = self._dialer.open_inbox((broker.host, broker.port), self._serve)
         async with asyncio.TaskGroup() as group:
             backends = self._gate.run(self._router.links_moved)
@@ -144,8 +140,8 @@ class Daemon:
         ring = router.ring(now := clock.now())
         if ring.current and ring.current != self._key:
             self._switch(ring.current)
-        for site in self._sites:
-            site.update(Standing(ring, router.manifest, router.stranded, router.grace_left(now)))
+        for context in self._contexts:
+            context.update(KeyState(ring, router.manifest, router.stranded, router.grace_left(now)))
 
     def _look_for_news(self) -> None:
         self._router.look_for_news(clock.now())
@@ -158,8 +154,8 @@ class Daemon:
                 self._loop.call_soon(self._ask_self, peer.name, payload)
             case events.Send(peer, payload):
                 self._dialer.send(peer, payload)
-            case events.Shout(payload):
-                self._asking.shout(payload)
+            case events.Broadcast(payload):
+                self._asking.broadcast(payload)
             case events.Relayed(caller, payload):
                 self._serving.send(caller, payload)
             case events.Adopted(version, role):
@@ -193,7 +189,7 @@ class Daemon:
             problems[subject] = text
             log.warning("%s", text)
 
-    async def _do_chores(self, inbox: mqtt.Connection) -> None:
+    async def _do_chores(self, inbox: Connection) -> None:
         """A port that is taken or a disk that is full is no reason to leave the mesh unkeyed."""
         chores = {
             "metrics": self._serve_metrics,

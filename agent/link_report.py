@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from msgspec import msgpack
 from msgspec.structs import replace
 
-from ..protocol.links import Finding, Link, Links
+from ..protocol.wire.links import Link, Links, PeerTest
 from .backends import MacsecBackend, SaeBackend
-from .backends.site import Site
+from .backends.context import BackendContext
 from .config import Config
 from .radio import Radios
 from .radio.history import History
@@ -21,21 +21,21 @@ DATA_SECONDS = 600.0
 
 
 class LinkReport:
-    def __init__(self, config: Config, sites: Sequence[Site]) -> None:
+    def __init__(self, config: Config, contexts: Sequence[BackendContext]) -> None:
         self.radios = Radios(config.radio)
         self._declared = tuple(Link(each.peer, each.rate_mbps) for each in config.link)
         self._backends = [
-            (backend, site)
-            for backend, site in zip(config.backend, sites, strict=True)
+            (backend, context)
+            for backend, context in zip(config.backend, contexts, strict=True)
             if isinstance(backend, SaeBackend | MacsecBackend)
         ]
         self.seen = Links()
         """The last reading of the radios."""
 
     async def read(self) -> None:
-        for backend, site in self._backends:
-            self.radios.discount(backend.interface, site.test_frames)
-            site.test_frames.clear()
+        for backend, context in self._backends:
+            self.radios.discount(backend.interface, context.test_frames)
+            context.test_frames.clear()
         self.seen = await self.radios.read()
 
     def all_links(self, now: float) -> Links:
@@ -56,8 +56,8 @@ class LinkReport:
 
     def _tested(self, link: Link, now: float) -> Link:
         interface, history = self.radios.source_of(link)
-        for backend, site in self._backends:
-            if backend.interface == interface and (found := _finding(site, link, history, now)):
+        for backend, context in self._backends:
+            if backend.interface == interface and (found := _finding(context, link, history, now)):
                 quiet = now >= history.data_at + DATA_SECONDS
                 return replace(
                     link,
@@ -68,11 +68,11 @@ class LinkReport:
         return link
 
 
-def _finding(site: Site, link: Link, history: History, now: float) -> Finding | None:
-    if link.peer in site.findings or site.proving_since is None:
-        return site.findings.get(link.peer)
-    had_time = now >= max(site.proving_since, history.first_seen_at) + UNPROVEN_SECONDS
-    return Finding(mute=True) if had_time else None
+def _finding(context: BackendContext, link: Link, history: History, now: float) -> PeerTest | None:
+    if link.peer in context.findings or context.proving_since is None:
+        return context.findings.get(link.peer)
+    had_time = now >= max(context.proving_since, history.first_seen_at) + UNPROVEN_SECONDS
+    return PeerTest(mute=True) if had_time else None
 
 
 def _is_sound(link: Link) -> bool:

@@ -4,11 +4,11 @@ from typing import assert_never
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
-from ..protocol import events
 from ..protocol.errors import Reason
 from ..protocol.keyring import BOOTSTRAP
-from ..protocol.links import Links
-from ..protocol.router import Router
+from ..protocol.router import events
+from ..protocol.router.router import Router
+from ..protocol.wire.links import Links
 from .gauges import Flags
 
 _BUCKETS = (0.002, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 1, 2.5, 5)
@@ -82,7 +82,7 @@ class Metrics:
                 self._refused.labels(reason).inc()
             case events.BadPartial(core):
                 self._bad.labels(core).inc()
-            case events.Send() | events.Shout() | events.Relayed() | events.Adopted():
+            case events.Send() | events.Broadcast() | events.Relayed() | events.Adopted():
                 pass
             case _:
                 assert_never(event)

@@ -8,7 +8,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from ..protocol.mqtt_socket import TRAFFIC_CLASS
+from ..host.mqtt.sockets import TRAFFIC_CLASS
 from .table import Interface, Table
 
 PORT = 7183
@@ -20,6 +20,8 @@ Hearer = Callable[[str, bytes], object]
 
 
 class Relay(Table, frozen=True):
+    """`[relay]`: the interfaces on which this router helps others, and asks for help."""
+
     serve: Annotated[tuple[Interface, ...], Meta(max_length=32)] = ()
     ask: Annotated[tuple[Interface, ...], Meta(max_length=32)] = ()
 
@@ -45,7 +47,7 @@ class RelayPort:
         asyncio.get_running_loop().add_reader(udp, self._read, udp)
         self._socket = udp
 
-    def shout(self, payload: bytes) -> None:
+    def broadcast(self, payload: bytes) -> None:
         for interface in self._interfaces:
             self.send(f"{ALL_NODES} {PORT} {interface}", payload)
 

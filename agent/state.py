@@ -1,30 +1,14 @@
-"""The state folder: one JSON file for each record, and a lock against a second process."""
+"""The state folder: one JSON file for each record."""
 
 import contextlib
-import fcntl
-import os
-from collections.abc import Iterator
 from pathlib import Path
 
-from .errors import OperationError
-from .files import write_private
-
-
-@contextlib.contextmanager
-def locked(folder: Path, holder: str) -> Iterator[None]:
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise OperationError(f"another {holder} is using {folder}") from None
-        yield
-    finally:
-        os.close(descriptor)
+from ..host.files import write_private
 
 
 class FolderStore:
+    """The protocol's `Store`, on disk."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         # A draft left by a crash may hold a share that we will later say is erased.

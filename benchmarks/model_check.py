@@ -25,14 +25,15 @@ import click
 from model_check_wires import Wires, address
 from prometheus_client.parser import text_string_to_metric_families
 
-from meshkey.agent.config import BROKER_PORT, CONFIG_FILE, Metrics
+from meshkey.agent.config import Metrics
 from meshkey.controller.mesh.enrolment import enrol
-from meshkey.controller.mesh.office import Office
+from meshkey.controller.mesh.inventory import Inventory
 from meshkey.controller.placement import evaluate, place
 from meshkey.controller.simulation.network import Network
 from meshkey.controller.simulation.scenarios import corners
 from meshkey.controller.topology.generate import grid_mesh
-from meshkey.protocol.manifest import Schedule
+from meshkey.host.bundle import BROKER_PORT, CONFIG_FILE
+from meshkey.protocol.wire.manifest import Schedule
 
 CORES, THRESHOLD = 5, 3
 # Links are this many times slower than their cost, so that their delay stands out from the noise.
@@ -46,12 +47,12 @@ class Mesh:
         self._names = network.names
         self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self.wires = Wires(network, stack)
-        office = Office.create(
+        inventory = Inventory.create(
             self._folder, Schedule(SESSION_SECONDS, 1), os.urandom(16).hex().encode()
         )
         for router, name in enumerate(network.names):
             config = self._folder / "routers" / name / CONFIG_FILE
-            enrol(office, name, address(router), BROKER_PORT, config.parent, request=None)
+            enrol(inventory, name, address(router), BROKER_PORT, config.parent, request=None)
             links = "".join(
                 f'[[link]]\npeer = "{network.names[peer]}"\nrate_mbps = {rate}\n'
                 for peer, rate in network.rates[router].items()

@@ -18,6 +18,8 @@ SCALAR_BYTES = 32
 
 @dataclass(frozen=True)
 class Share:
+    """The value of a secret polynomial at `index`."""
+
     index: int
     value: int = field(repr=False)
 

@@ -4,6 +4,8 @@ from enum import StrEnum
 
 
 class Reason(StrEnum):
+    """Why a message was refused. The values are on the wire, and in the metrics' labels."""
+
     OVERSIZED = "oversized"
     MALFORMED = "malformed"
     FORMAT = "unknown_format"
@@ -24,6 +26,8 @@ class Reason(StrEnum):
 
 
 class Refused(Exception):
+    """A message that is dropped. The detail is safe to show, as it quotes none of its bytes."""
+
     def __init__(self, reason: Reason, detail: str = "") -> None:
         super().__init__(detail or reason.value)
         self.reason = reason

@@ -1,25 +1,17 @@
 """What the protocol hands to a back end: the current and the next key."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from ..crypto import schedule
-from .fields import Count
-
-
-class Position(NamedTuple):
-    """Which key. A later key compares greater."""
-
-    generation: Count
-    session: Count
-    key_index: Count
-
+from .wire.manifest import Position
 
 BOOTSTRAP = Position(0, 0, 0)
 
 
 @dataclass(frozen=True)
 class Key:
+    """One backbone key."""
+
     position: Position
     material: bytes = field(repr=False)
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 
 class Limit(NamedTuple):
+    """A rate, and how many may come at once above it."""
+
     per_second: float
     burst: float
 
@@ -23,6 +25,8 @@ MAX_SENDERS = 4096
 
 
 class Buckets:
+    """Holds each sender to one `Limit`."""
+
     def __init__(self, limit: Limit = PER_SENDER) -> None:
         self._limit = limit
         self._buckets: dict[str, tuple[float, float]] = {}

@@ -7,15 +7,16 @@ from typing import Protocol, TypeVar
 
 import msgspec
 
-from .fields import G1, MAX_CLOCK, Bytes32, Clock, Commitments, Count
-from .keyring import Position
-from .manifest import Generation, Peer
-from .stages import Stage, Terms
+from .wire.cutover import Stage, Terms
+from .wire.fields import G1, MAX_CLOCK, Bytes32, ClockTime, Commitments, Count
+from .wire.manifest import Generation, Peer, Position
 
 STATE_FORMAT = 1
 
 
 class Store(Protocol):
+    """Where the host keeps a router's records."""
+
     def read(self, name: str) -> bytes | None:
         """None if there is no such record. Raises OSError."""
 
@@ -62,6 +63,8 @@ class Damaged(Exception):
 
 
 class Stored(msgspec.Struct, frozen=True, kw_only=True):
+    """A JSON file with a format number. A later release may add fields, which this one skips."""
+
     format: int = STATE_FORMAT
 
     @property
@@ -70,12 +73,16 @@ class Stored(msgspec.Struct, frozen=True, kw_only=True):
         return True
 
 
-class Secretive(msgspec.Struct, frozen=True):
+class Redacted(msgspec.Struct, frozen=True):
+    """A record that holds a secret, and so shows none of its fields in a log or a traceback."""
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}>"
 
 
-class HeldShare(Secretive, frozen=True):
+class HeldShare(Redacted, frozen=True):
+    """A share, with the commitments that say which service it is for."""
+
     base_version: Count
     """The manifest that its ceremony started from."""
     commitments: Commitments
@@ -83,7 +90,9 @@ class HeldShare(Secretive, frozen=True):
     value: Bytes32
 
 
-class HeldSession(Secretive, frozen=True):
+class HeldSession(Redacted, frozen=True):
+    """The service's signature on a session, from which all keys of that session follow."""
+
     generation: Generation
     session: Count
     signature: G1
@@ -100,7 +109,7 @@ class SharesRecord(Stored, frozen=True):
 class SessionsRecord(Stored, frozen=True):
     sessions: tuple[HeldSession, ...] = ()
     position: Position | None = None
-    time: Clock = 0.0
+    time: ClockTime = 0.0
     settled: bool = False
     boot_id: str = ""
     uptime: float = 0.0

@@ -14,7 +14,7 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from ..files import write_private
+from ...host.files import write_private
 from . import programs
 from .addresses import BABEL, HOLD_METRIC, read_routes
 from .tools import StepFailed, ip_batch

@@ -7,14 +7,14 @@ import socket
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ...protocol.links import Links
-from ...protocol.messages import Backbone, CutoverReport
-from ...protocol.stages import Stage
+from ...host.bundle import BOOTSTRAP_FILE
+from ...host.errors import InputError
+from ...protocol.wire.cutover import Stage
+from ...protocol.wire.links import Links
+from ...protocol.wire.messages import Backbone, CutoverReport
 from .. import clock
 from ..backends import Backend, CommandBackend, MacsecBackend, SaeBackend
-from ..backends.site import Site
-from ..config import BOOTSTRAP_FILE
-from ..errors import InputError
+from ..backends.context import BackendContext
 from . import records
 from .records import LINKS_FILE, News, Staging
 
@@ -26,8 +26,12 @@ _GET_HARDWARE_ADDRESS = 0x8927
 
 
 class Gate:
-    def __init__(self, folder: Path, backends: Sequence[Backend], sites: Sequence[Site]) -> None:
-        self._folder, self._backends = folder, list(zip(backends, sites, strict=True))
+    """Starts and stops the back ends as the keeper moves the links."""
+
+    def __init__(
+        self, folder: Path, backends: Sequence[Backend], contexts: Sequence[BackendContext]
+    ) -> None:
+        self._folder, self._backends = folder, list(zip(backends, contexts, strict=True))
         self._staging = records.load(folder / LINKS_FILE, Staging)
         self._staged = {each.interface for each in self._staging.links} if self._staging else set()
         self._news: News | None = None
@@ -54,14 +58,14 @@ class Gate:
             while True:
                 if self._staging:
                     self._read_news(tell)
-                for number, (backend, site) in enumerate(self._backends):
-                    site.overlapping = self._is_staged(backend) and not self._at_rest
+                for number, (backend, context) in enumerate(self._backends):
+                    context.overlapping = self._is_staged(backend) and not self._at_rest
                     if self._may_run(backend) and number not in tasks:
-                        tasks[number] = group.create_task(backend.run(site))
+                        tasks[number] = group.create_task(backend.run(context))
                     elif not self._may_run(backend) and (task := tasks.pop(number, None)):
                         task.cancel()
                         await asyncio.wait([task])
-                        site.note(None)
+                        context.note(None)
                 if self._staging is None:
                     return
                 await asyncio.sleep(TRIAL_POLL_SECONDS if self.on_trial else POLL_SECONDS)
@@ -74,8 +78,8 @@ class Gate:
             clock.boot_id(),
             clock.now(),
             tuple(
-                self._backbone(backend, site, links if read_at > self._reached_at else Links())
-                for backend, site in self._backends
+                self._backbone(backend, context, links if read_at > self._reached_at else Links())
+                for backend, context in self._backends
                 if isinstance(backend, MacsecBackend | SaeBackend)
             ),
             hands_on=any(isinstance(each, CommandBackend) for each, _ in self._backends),
@@ -115,11 +119,15 @@ class Gate:
         stage = self._news.progress.stage if self._news else Stage.OLD
         return stage == Stage.KEYED if isinstance(backend, SaeBackend) else stage != Stage.OLD
 
-    def _backbone(self, backend: MacsecBackend | SaeBackend, site: Site, links: Links) -> Backbone:
+    def _backbone(
+        self, backend: MacsecBackend | SaeBackend, context: BackendContext, links: Links
+    ) -> Backbone:
         mac, staged = _address_of(backend.interface), self._is_staged(backend)
         kind = "macsec" if isinstance(backend, MacsecBackend) else "sae"
         proves = kind == "macsec" and self._may_run(backend)
-        return Backbone(kind, mac, staged, (*sorted(site.proven),) if proves else links.peers(mac))
+        return Backbone(
+            kind, mac, staged, (*sorted(context.proven),) if proves else links.peers(mac)
+        )
 
 
 def _address_of(interface: str) -> str | None:

@@ -16,10 +16,11 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from ...protocol.stages import Progress, Stage, Terms
+from ...host.errors import InputError
+from ...host.files import write_private
+from ...protocol.router.stages import Progress
+from ...protocol.wire.cutover import Stage, Terms
 from .. import clock
-from ..errors import InputError
-from ..files import write_private
 from ..notify import notify
 from . import records
 from .links import Links
@@ -50,6 +51,8 @@ class _Orders(msgspec.Struct):
 
 
 class Keeper:
+    """The root process that moves the links. It outlives the daemon, so that it can go back."""
+
     def __init__(self, folder: Path, staging: Staging, links: Links, boot_id: str) -> None:
         self._folder, self._state_dir, self._links = folder, Path(staging.state_dir), links
         first = Stage.KEYED if staging.unboxed else Stage.OLD
@@ -62,7 +65,7 @@ class Keeper:
         self._problems: dict[str, str] = {}
         self._news: News | None = None
         self._doubt_at: float | None = None
-        self.look_at = 0.0
+        self.inspect_router = 0.0
 
     def turn(self, now: float) -> float:
         """Returns when to call again."""
@@ -73,15 +76,15 @@ class Keeper:
         stage = self._kept.progress.stage
         if stage != before.stage:
             log.info("moving the links from %s to %s", before.stage, stage)
-            self._reached, self.look_at = None, now
+            self._reached, self.inspect_router = None, now
         self._publish(now)
-        if now >= self.look_at:
+        if now >= self.inspect_router:
             self._keep(stage)
-            self.look_at = clock.now() + (LOOK_SECONDS if self._reached else RETRY_SECONDS)
+            self.inspect_router = clock.now() + (LOOK_SECONDS if self._reached else RETRY_SECONDS)
         self._save()
         self._delete_bootstrap_key()
         self._publish(now)
-        return min(self.look_at, self._kept.progress.wake_at, now + POLL_SECONDS)
+        return min(self.inspect_router, self._kept.progress.wake_at, now + POLL_SECONDS)
 
     def _take_orders(self, now: float) -> None:
         orders, progress = self._read_orders(), self._kept.progress
@@ -207,7 +210,7 @@ def keep_links(folder: Path) -> None:
             with contextlib.suppress(OSError):  # when there is no more, or some were lost
                 while announcer.recv(1):
                     pass
-            keeper.look_at = min(keeper.look_at, clock.now() + POLL_SECONDS)
+            keeper.inspect_router = min(keeper.inspect_router, clock.now() + POLL_SECONDS)
 
 
 def _listen(protocol: int, groups: int) -> socket.socket:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from ...protocol.stages import Stage
+from ...protocol.wire.cutover import Stage
 from .. import clock
 from . import babel, mesh
 from .addresses import static_routes

@@ -13,7 +13,7 @@ import hashlib
 
 from msgspec.structs import replace
 
-from ...protocol.stages import Stage
+from ...protocol.wire.cutover import Stage
 from . import firewall, mesh
 from .addresses import Reading, Route, add_addresses, read_interface, static_routes
 from .records import Found, StagedLink

@@ -20,6 +20,8 @@ _OPTIONS = {
 
 
 class Program(msgspec.Struct, frozen=True):
+    """A running program, with all that it takes to start it again."""
+
     name: str
     command: tuple[str, ...]
     folder: str

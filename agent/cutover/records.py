@@ -6,9 +6,10 @@ from typing import Annotated, Literal, TypeVar
 import msgspec
 from msgspec import Meta
 
-from ...protocol.stages import Dwell, Progress, Stage
-from ..errors import InputError
-from ..files import read_bytes
+from ...host.errors import InputError
+from ...host.files import read_bytes
+from ...protocol.router.stages import Progress
+from ...protocol.wire.cutover import Dwell, Stage
 from ..table import Interface
 from .addresses import Route
 from .programs import Program

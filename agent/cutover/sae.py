@@ -12,7 +12,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from ...protocol.stages import Stage
+from ...protocol.wire.cutover import Stage
 from . import firewall, mesh, programs
 from .addresses import Reading, add_addresses, read_interface, static_routes
 from .programs import Program

@@ -1,4 +1,7 @@
-"""Link rates from the wireless drivers: the `[radio]` table, and the report made of readings."""
+"""Link rates from the wireless drivers: the `[radio]` table, and the report made of readings.
+
+`stations.py` takes one reading through `nl80211.py`, and `history.py` smooths the readings.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated
@@ -6,8 +9,8 @@ from typing import Annotated
 from msgspec import Meta
 from msgspec.structs import replace
 
-from ...protocol.fields import as_text
-from ...protocol.links import MAX_RADIOS, Link, Links, Rate
+from ...protocol.wire.fields import as_text
+from ...protocol.wire.links import MAX_RADIOS, Link, Links, Rate
 from .. import clock
 from ..table import Interface, Table
 from .history import History
@@ -23,11 +26,15 @@ LOST_POLL_SECONDS = 1.0
 
 
 class Override(Table, frozen=True):
+    """`[[radio.override]]`: the operator's rate for a peer whose driver is wrong."""
+
     mac: Annotated[str, Meta(pattern=r"\A[0-9A-Fa-f]{2}(:[0-9A-Fa-f]{2}){5}\Z")]
     rate_mbps: Rate
 
 
 class Radio(Table, frozen=True):
+    """`[radio]`: which interfaces to read, and how often."""
+
     interfaces: Annotated[tuple[Interface, ...], Meta(max_length=32)] | None = None
     poll_seconds: Annotated[float, Meta(ge=0.1, le=3600)] = 10.0
     smoothing_seconds: Annotated[float, Meta(ge=0, le=3600)] = 60.0
@@ -44,6 +51,8 @@ class Radio(Table, frozen=True):
 
 
 class Radios:
+    """Reads the drivers, and smooths their readings into a report."""
+
     def __init__(self, settings: Radio) -> None:
         self._settings = settings
         self._histories: dict[tuple[str, str], History] = {}

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Iterable
 from statistics import median_low
 
-from ...protocol.links import Link
+from ...protocol.wire.links import Link
 from .stations import Station
 
 # The few frames that set a link up leave its rate at the starting value.

@@ -1,9 +1,9 @@
 """What `meshkeyd links` prints: one reading of the radios, and the declared links."""
 
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import dataclass
 
-from ...protocol.fields import as_text
+from ...protocol.wire.fields import as_text
 from ..config import Config
 from . import Radios
 from .stations import Dump
@@ -20,48 +20,76 @@ _COLUMNS = {
 }
 
 
-def list_links(config: Config, dump: Dump) -> dict[str, Any]:
-    """Every peer is listed. Those that the router would not report have no `rate_mbps`."""
+@dataclass(frozen=True)
+class ListedInterface:
+    name: str
+    mac: str
+    kind: str
+    frequency_mhz: int | None
+
+
+@dataclass(frozen=True)
+class ListedLink:
+    """A peer of a radio, or a link that the config declares."""
+
+    interface: str | None
+    peer: str
+    state: str | None
+    rate_mbps: float | None
+    """None for a peer that the router would not report."""
+    tx_mbps: float | None = None
+    tx_mode: str | None = None
+    rx_mbps: float | None = None
+    signal_dbm: int | None = None
+    idle: bool = False
+    overridden: bool = False
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Its fields are those of `--json`."""
+
+    interfaces: list[ListedInterface]
+    links: list[ListedLink]
+    problems: list[str]
+
+
+def list_links(config: Config, dump: Dump) -> Listing:
     report = Radios(config.radio).report(dump, now=0.0)
     reported = {(link.radio, link.peer): link for link in report.links}
-    links: list[dict[str, Any]] = []
-    for radio, device in enumerate(dump.devices):
-        for station in device.stations:
-            link = reported.get((radio, station.mac))
-            links.append(
-                {
-                    "interface": device.name,
-                    "peer": station.mac,
-                    "state": station.state,
-                    "rate_mbps": link and link.rate_mbps,
-                    "tx_mbps": station.tx_mbps,
-                    "tx_mode": station.tx_mode,
-                    "rx_mbps": station.rx_mbps,
-                    "signal_dbm": station.signal_dbm,
-                    "idle": bool(link and link.idle),
-                    "overridden": bool(link and link.overridden),
-                }
-            )
-    declared = dict.fromkeys(_COLUMNS) | {"state": "declared", "idle": False, "overridden": False}
-    links += [declared | {"peer": each.peer, "rate_mbps": each.rate_mbps} for each in config.link]
-    interfaces = [
-        {"name": each.name, "mac": each.mac, "kind": each.kind, "frequency_mhz": each.frequency_mhz}
-        for each in dump.devices
+    links = [
+        ListedLink(
+            interface=device.name,
+            peer=station.mac,
+            state=station.state,
+            rate_mbps=link.rate_mbps if link else None,
+            tx_mbps=station.tx_mbps,
+            tx_mode=station.tx_mode,
+            rx_mbps=station.rx_mbps,
+            signal_dbm=station.signal_dbm,
+            idle=bool(link and link.idle),
+            overridden=bool(link and link.overridden),
+        )
+        for radio, device in enumerate(dump.devices)
+        for station in device.stations
+        for link in [reported.get((radio, station.mac))]
     ]
-    return {"interfaces": interfaces, "links": links, "problems": list(report.problems)}
+    links += [ListedLink(None, each.peer, "declared", each.rate_mbps) for each in config.link]
+    interfaces = [ListedInterface(d.name, d.mac, d.kind, d.frequency_mhz) for d in dump.devices]
+    return Listing(interfaces, links, list(report.problems))
 
 
-def describe_links(listing: dict[str, Any]) -> Iterable[str]:
-    for each in listing["interfaces"]:
-        channel = f", {each['frequency_mhz']} MHz" if each["frequency_mhz"] else ""
-        yield as_text(f"{each['name']}: {each['kind']}, {each['mac']}{channel}")
-    if not listing["links"]:
+def describe_links(listing: Listing) -> Iterable[str]:
+    for each in listing.interfaces:
+        channel = f", {each.frequency_mhz} MHz" if each.frequency_mhz else ""
+        yield as_text(f"{each.name}: {each.kind}, {each.mac}{channel}")
+    if not listing.links:
         yield "No links."
         return
     rows = [[*_COLUMNS.values(), ""]]
-    for link in listing["links"]:
-        notes = ", ".join(note for note in ("idle", "overridden") if link[note])
-        rows.append([*(_cell(link[column]) for column in _COLUMNS), notes])
+    for link in listing.links:
+        notes = ", ".join(note for note in ("idle", "overridden") if getattr(link, note))
+        rows.append([*(_cell(getattr(link, column)) for column in _COLUMNS), notes])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         yield "  ".join(map(str.ljust, row, widths)).rstrip()

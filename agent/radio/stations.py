@@ -15,7 +15,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
-from ...protocol.links import NOISE_FLOOR_DBM
+from ...protocol.wire.links import NOISE_FLOOR_DBM
 from .. import clock
 from .nl80211 import Nl80211, load_decoder
 from .turns import TURNS, rest_after
@@ -35,6 +35,8 @@ _MODES = {"EHT_MCS": "EHT", "HE_MCS": "HE", "VHT_MCS": "VHT", "MCS": "HT"}
 
 @dataclass(frozen=True)
 class Station:
+    """One peer, as its driver shows it."""
+
     mac: str
     state: str
     tx_mbps: float | None = None
@@ -59,6 +61,8 @@ class Device:
 
 @dataclass(frozen=True)
 class Dump:
+    """One reading of all radios."""
+
     devices: tuple[Device, ...] = ()
     problems: tuple[str, ...] = ()
 

@@ -13,10 +13,10 @@ from statistics import median
 from meshkey.agent.config import load_credentials
 from meshkey.controller.demo.loopback import LoopbackMesh
 from meshkey.crypto.sealing import Recipient
-from meshkey.protocol import envelope
-from meshkey.protocol.manifest import Peer
-from meshkey.protocol.messages import Answer, Request
-from meshkey.protocol.mqtt_client import Client
+from meshkey.host.mqtt.client import Client
+from meshkey.protocol.wire import envelope
+from meshkey.protocol.wire.manifest import Peer
+from meshkey.protocol.wire.messages import Answer, Request
 
 from .floor import bare_client, crypto_seconds, echo
 from .rig import Guest, cpu_seconds, ip_bytes, issue, running_mesh
@@ -53,7 +53,7 @@ async def _central_server(mesh: LoopbackMesh) -> float:
 
 
 async def _threshold_service(mesh: LoopbackMesh) -> dict[str, float]:
-    cores, folder, cold = mesh.office.peers, issue(mesh, "guest"), []
+    cores, folder, cold = mesh.inventory.peers, issue(mesh, "guest"), []
     for _ in range(30):
         guest, before = Guest(folder), ip_bytes()
         cold += await _exchanges(guest, 1)

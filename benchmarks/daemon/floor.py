@@ -11,8 +11,8 @@ from statistics import median
 from meshkey.agent.config import load_tls
 from meshkey.crypto import bls, sealing
 from meshkey.crypto.identity import Authority, Subject
-from meshkey.protocol.mqtt_client import Client
-from meshkey.protocol.mqtt_socket import dial, secure
+from meshkey.host.mqtt.client import Client
+from meshkey.host.mqtt.sockets import dial, secure
 
 
 @contextlib.asynccontextmanager

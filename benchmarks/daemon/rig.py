@@ -16,14 +16,15 @@ import msgspec
 from meshkey.agent.config import load_credentials, load_tls
 from meshkey.controller.demo.loopback import LoopbackMesh, demo_rates
 from meshkey.controller.mesh.calls import with_caller
-from meshkey.controller.mesh.changes import Wish, propose
+from meshkey.controller.mesh.changes import ChangeRequest, propose
 from meshkey.controller.mesh.deployment import carry_out
-from meshkey.controller.mesh.stock import take_stock
+from meshkey.controller.mesh.syncing import synchronise
 from meshkey.crypto import identity
-from meshkey.protocol import events, mqtt
-from meshkey.protocol.manifest import Schedule
-from meshkey.protocol.router import Router
+from meshkey.host.mqtt.dialer import Dialer
+from meshkey.protocol.router import events
+from meshkey.protocol.router.router import Router
 from meshkey.protocol.stored import ManifestRecord, MemoryStore
+from meshkey.protocol.wire.manifest import Schedule
 
 DEFAULT_SCHEDULE = Schedule(21600, 4)
 PATIENCE_SECONDS = 600.0
@@ -41,26 +42,31 @@ def running_mesh(
                 config = mesh.config(name)
                 config.write_text(config.read_text().replace("interfaces = []\n", ""))
                 mesh.start(name)
-            operate(mesh, Wish(size))
+            operate(mesh, ChangeRequest(size))
             yield mesh
         finally:
             mesh.close()
 
 
-def operate(mesh: LoopbackMesh, wish: Wish) -> None:
-    change = propose(mesh.office, with_caller(mesh.office, take_stock, PATIENCE_SECONDS), wish)
-    with_caller(mesh.office, lambda caller: carry_out(caller, change, 0), PATIENCE_SECONDS)
+def operate(mesh: LoopbackMesh, request: ChangeRequest) -> None:
+    change = propose(
+        mesh.inventory, with_caller(mesh.inventory, synchronise, PATIENCE_SECONDS), request
+    )
+    with_caller(mesh.inventory, lambda caller: carry_out(caller, change, 0), PATIENCE_SECONDS)
 
 
 def issue(mesh: LoopbackMesh, name: str) -> Path:
     """The folder of a router that has a certificate and the manifest."""
-    assert mesh.office.manifest is not None
-    made, folder = mesh.office.authority.new_router(name), mesh.office.folder / "guests" / name
+    assert mesh.inventory.manifest is not None
+    made, folder = (
+        mesh.inventory.authority.new_router(name),
+        mesh.inventory.folder / "guests" / name,
+    )
     folder.mkdir(parents=True)
-    (folder / "root.crt").write_bytes(identity.certificate_to_pem(mesh.office.root.certificate))
+    (folder / "root.crt").write_bytes(identity.certificate_to_pem(mesh.inventory.root.certificate))
     (folder / "router.crt").write_bytes(identity.certificate_to_pem(made.certificate))
     (folder / "router.key").write_bytes(identity.key_to_pem(made.key))
-    record = ManifestRecord(signed=mesh.office.manifest.payload)
+    record = ManifestRecord(signed=mesh.inventory.manifest.payload)
     (folder / "manifest.json").write_bytes(msgspec.json.encode(record))
     return folder
 
@@ -72,7 +78,7 @@ class Guest:
         self.identity, self._root = load_credentials(folder)
         self.tls: ssl.SSLContext = load_tls(folder)
         self._manifest = (folder / "manifest.json").read_bytes()
-        self.dialer = mqtt.Dialer(self.identity.name, self.tls, self._hear)
+        self.dialer = Dialer(self.identity.name, self.tls, self._hear)
         self._timer: asyncio.TimerHandle | None = None
         self.sizes = [0, 0]
         self.reboot()

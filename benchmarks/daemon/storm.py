@@ -12,8 +12,8 @@ from multiprocessing.synchronize import Barrier
 from pathlib import Path
 
 from meshkey.controller.demo.loopback import LoopbackMesh
-from meshkey.protocol.mqtt_client import Client
-from meshkey.protocol.mqtt_socket import dial, secure
+from meshkey.host.mqtt.client import Client
+from meshkey.host.mqtt.sockets import dial, secure
 
 from .rig import Guest, cpu_seconds, issue, resident_mb, running_mesh
 

@@ -11,9 +11,9 @@ from typing import Any
 
 from meshkey.controller.demo.loopback import LoopbackMesh
 from meshkey.controller.demo.tour import expect_agreement
-from meshkey.controller.mesh.changes import Wish
-from meshkey.controller.mesh.office import Office
-from meshkey.protocol.manifest import Schedule
+from meshkey.controller.mesh.changes import ChangeRequest
+from meshkey.controller.mesh.inventory import Inventory
+from meshkey.protocol.wire.manifest import Schedule
 
 from .rig import Guest, cpu_seconds, ip_bytes, issue, operate, resident_mb, running_mesh
 
@@ -23,7 +23,7 @@ IDLE_SECONDS = 310
 
 
 def _command(mesh: LoopbackMesh, *words: str) -> tuple[float, Any]:
-    program = [str(Path(sys.executable).with_name("meshkey")), "--dir", str(mesh.office.folder)]
+    program = [str(Path(sys.executable).with_name("meshkey")), "--dir", str(mesh.inventory.folder)]
     started = time.perf_counter()
     done = subprocess.run([*program, *words, "--json"], capture_output=True, check=True)
     return time.perf_counter() - started, json.loads(done.stdout)
@@ -36,13 +36,13 @@ def reshare() -> dict[str, float]:
             seconds, outcome = _command(mesh, "apply", "--cores", "7", "--yes")
             assert (outcome["ceremony"], outcome["unconfirmed"]) == ("reshare", [])
             commands.append(seconds)
-            mesh.office = Office(mesh.office.folder)
-            operate(mesh, Wish((5, 3)))
+            mesh.inventory = Inventory(mesh.inventory.folder)
+            operate(mesh, ChangeRequest((5, 3)))
             time.sleep(1)
             started = time.perf_counter()
-            operate(mesh, Wish((7, 4)))
+            operate(mesh, ChangeRequest((7, 4)))
             loaded.append(time.perf_counter() - started)
-            operate(mesh, Wish((5, 3)))
+            operate(mesh, ChangeRequest((5, 3)))
             time.sleep(1)
     return {"reshare_seconds": median(commands), "reshare_without_start_seconds": median(loaded)}
 
@@ -65,9 +65,9 @@ def endurance() -> dict[str, float]:
 
     with running_mesh(5, (5, 3)) as slow, running_mesh(5, (5, 3), Schedule(0.15, 2)) as fast:
         pid, session = fast.daemons[fast.names[0]].pid, expect_agreement(fast, "", after=50)
-        first, before = session[0]["session"], resident_mb(pid)
+        first, before = session[0].session, resident_mb(pid)
         found = asyncio.run(idle(slow))
-        while (sessions := expect_agreement(fast, "")[0]["session"] - first) < SESSIONS:
+        while (sessions := expect_agreement(fast, "")[0].session - first) < SESSIONS:
             time.sleep(5)
         return found | {"rss_growth_mb": resident_mb(pid) - before, "rss_sessions": sessions}
 

@@ -13,19 +13,19 @@ from typing import TypeVar
 
 import msgspec
 
-from ...agent.config import BOOTSTRAP_FILE
-from ...agent.errors import InputError, OperationError
-from ...agent.files import write_private
 from ...crypto.identity import is_router_name
-from ...protocol.fields import as_text
-from ...protocol.messages import Report
+from ...host.bundle import BOOTSTRAP_FILE
+from ...host.errors import InputError, OperationError
+from ...host.files import write_private
+from ...protocol.wire.fields import as_text
+from ...protocol.wire.messages import Report
 from ..mesh.calls import with_caller
 from ..mesh.enrolment import credentials, entry_for, read_request
-from ..mesh.office import Office
+from ..mesh.inventory import Inventory
 from ..mesh.survey import remember_macs
 from ..packaging import package_for
-from .fitness import missing_packages
-from .planning import Adoption, Router
+from .planning import Adoption, RouterPlan
+from .requirements import missing_packages
 from .ssh import RouterError, Ssh, script
 
 INSTALL_SECONDS, STAGE_SECONDS, CHECK_SECONDS = 3600, 900, 300
@@ -39,7 +39,9 @@ R = TypeVar("R")
 
 
 @dataclass
-class Outcome:
+class RouterResult:
+    """How one router's adoption went."""
+
     failure: str | None = None
     warnings: list[str] = field(default_factory=list)
 
@@ -65,36 +67,43 @@ def in_parallel(work: Callable[[T], R], items: Iterable[T], most: int) -> list[R
 
 
 class Adopter:
+    """Installs, enrols, stages and checks the routers of one plan."""
+
     def __init__(
-        self, office: Office, ssh: Ssh, parallel: int, timeout: float, say: Callable[[str], None]
+        self,
+        inventory: Inventory,
+        ssh: Ssh,
+        parallel: int,
+        timeout: float,
+        say: Callable[[str], None],
     ) -> None:
-        self._office, self._ssh, self._parallel = office, ssh, parallel
+        self._inventory, self._ssh, self._parallel = inventory, ssh, parallel
         self._timeout, self._say = timeout, say
-        self._inventory = threading.Lock()
-        self._outcomes: dict[str, Outcome] = {}
+        self._lock = threading.Lock()
+        self._outcomes: dict[str, RouterResult] = {}
         self._done = 0
 
-    def adopt(self, adoption: Adoption) -> dict[str, Outcome]:
+    def adopt(self, adoption: Adoption) -> dict[str, RouterResult]:
         """By name, for each router that can take part."""
-        office, routers = self._office, adoption.fit
-        self._outcomes = {each.name: Outcome() for each in routers}
+        inventory, routers = self._inventory, adoption.fit
+        self._outcomes = {each.name: RouterResult() for each in routers}
         packages = self._get_packages(routers)
         if adoption.password:
             password = adoption.password + b"\n"
-            write_private(office.folder / BOOTSTRAP_FILE, password, for_folder_owner=True)
-        office.update(mesh=adoption.defaults)
+            write_private(inventory.folder / BOOTSTRAP_FILE, password, for_folder_owner=True)
+        inventory.update(mesh=adoption.defaults)
         # So that a cutover can name those that could not take part, too.
-        seen = [each for each in adoption.routers if each.sight and is_router_name(each.name)]
+        seen = [each for each in adoption.routers if each.inspection and is_router_name(each.name)]
         remember_macs(
-            office,
-            {r.name: tuple(x.mac for x in r.seen.radios if x.mac and x.meshed) for r in seen},
+            inventory,
+            {r.name: tuple(x.mac for x in r.inspected.radios if x.mac and x.meshed) for r in seen},
         )
 
-        def adopt_one(router: Router) -> None:
+        def adopt_one(router: RouterPlan) -> None:
             if not self._outcomes[router.name].failure:
                 self._try(router, lambda: self._set_up(router, packages.get(router.name)))
 
-        cores = office.manifest.body.core_names if office.manifest else []
+        cores = inventory.manifest.body.core_names if inventory.manifest else []
         serial = [r for r in routers if r.name in cores and (r.installs or r.files)]
         in_parallel(adopt_one, [each for each in routers if each not in serial], self._parallel)
         for core in serial:
@@ -108,10 +117,10 @@ class Adopter:
         self._call(started)
         return self._outcomes
 
-    def _get_packages(self, routers: Sequence[Router]) -> dict[str, Path]:
+    def _get_packages(self, routers: Sequence[RouterPlan]) -> dict[str, Path]:
         packages, kinds = {}, {}
         for router in (each for each in routers if each.installs):
-            kind = (router.seen.word("arch"), router.seen.python_minor or 0)
+            kind = (router.inspected.word("arch"), router.inspected.python_minor or 0)
             if router.package is None and kind not in kinds:
                 self._say(f"Getting the package for {kind[0]} and Python 3.{kind[1]}.")
                 kinds[kind] = _build(*kind)
@@ -121,49 +130,49 @@ class Adopter:
                 self._outcomes[router.name].failure = package
         return packages
 
-    def _try(self, router: Router, step: Callable[[], None]) -> None:
+    def _try(self, router: RouterPlan, step: Callable[[], None]) -> None:
         try:
             step()
         except (RouterError, InputError) as error:
             self._outcomes[router.name].failure = str(error)
             self._say(f"{router.name}: failed")
 
-    def _set_up(self, router: Router, package: Path | None) -> None:
-        office, ssh, host, name = self._office, self._ssh, router.host.ssh, router.name
+    def _set_up(self, router: RouterPlan, package: Path | None) -> None:
+        inventory, ssh, host, name = self._inventory, self._ssh, router.host.ssh, router.name
         data, missing = (
             package.read_bytes() if package else b"",
-            missing_packages(router.seen, router.backend),
+            missing_packages(router.inspected, router.backend),
         )
         if data or missing:
             self._say(f"{name}: installing")
         words = (name, str(len(data)), *missing)
         request = ssh.run(host, script("install.sh"), *words, stdin=data, seconds=INSTALL_SECONDS)
         subject = read_request(request[-4096:], name, "its request")
-        with self._inventory:
-            entry = entry_for(office, subject, router.address, router.port)
+        with self._lock:
+            entry = entry_for(inventory, subject, router.address, router.port)
             if router.radios:
-                entry = msgspec.structs.replace(entry, entry=not router.seen.over_the_mesh)
-            office.update(routers=office.state.routers | {name: entry})
-            issued = {} if router.enrolled else credentials(office, subject)
+                entry = msgspec.structs.replace(entry, entry=not router.inspected.over_the_mesh)
+            inventory.update(routers=inventory.state.routers | {name: entry})
+            issued = {} if router.enrolled else credentials(inventory, subject)
         files = router.files | {f"meshkey/{file}": each for file, each in issued.items()}
         ssh.run(host, script("stage.sh"), *files, stdin=_archive(files), seconds=STAGE_SECONDS)
-        with self._inventory:
+        with self._lock:
             self._done += 1
             self._say(f"{name}: running ({self._done} of {len(self._outcomes)})")
 
     def _inquire(self, names: Container[str]) -> dict[str, Report]:
-        peers = [each for each in self._office.peers if each.name in names]
-        return with_caller(self._office, lambda caller: caller.inquire(peers), self._timeout)
+        peers = [each for each in self._inventory.peers if each.name in names]
+        return with_caller(self._inventory, lambda caller: caller.inquire(peers), self._timeout)
 
     def _holders(self) -> set[str]:
-        assert self._office.manifest is not None
-        reports = self._inquire(self._office.manifest.body.core_names)
+        assert self._inventory.manifest is not None
+        reports = self._inquire(self._inventory.manifest.body.core_names)
         return {name for name, each in reports.items() if each.status.has_share}
 
     def _why_needed(self, core: str) -> str | None:
         """A service built with no spare core has no quorum during a restart, but keeps its key."""
-        assert self._office.manifest is not None
-        service, holders = self._office.manifest.body, self._holders()
+        assert self._inventory.manifest is not None
+        service, holders = self._inventory.manifest.body, self._holders()
         needed = min(service.threshold, len(service.cores) - 1)
         if (holders and core not in holders) or len(holders - {core}) >= needed:
             return None
@@ -177,7 +186,7 @@ class Adopter:
         while core not in self._holders() and time.monotonic() < deadline:
             time.sleep(POLL_SECONDS)
 
-    def _check(self, router: Router) -> None:
+    def _check(self, router: RouterPlan) -> None:
         deadline, outcome = time.monotonic() + SETTLE_SECONDS, self._outcomes[router.name]
         while (faults := self._findings(router)) and time.monotonic() < deadline:
             if all(each.level != "error" for each in faults):
@@ -189,15 +198,15 @@ class Adopter:
                 raise RouterError(f"`meshkeyd check` says: {text}")
             outcome.warnings.append(text)
 
-    def _findings(self, router: Router) -> list[_Finding]:
+    def _findings(self, router: RouterPlan) -> list[_Finding]:
         output = self._ssh.run(router.host.ssh, "meshkeyd check --json; :", seconds=CHECK_SECONDS)
         with contextlib.suppress(ValueError, RecursionError):
             found = msgspec.json.decode(output[output.index(b"{\n") :], type=_Checked).findings
-            expected = ("ok", "unsettled", *["no_manifest"] * (self._office.manifest is None))
+            expected = ("ok", "unsettled", *["no_manifest"] * (self._inventory.manifest is None))
             return [each for each in found if each.code not in expected][:16]
         raise RouterError("`meshkeyd check` gave no findings; run it there")
 
-    def _call(self, routers: Sequence[Router]) -> None:
+    def _call(self, routers: Sequence[RouterPlan]) -> None:
         """ssh may have come by a jump host or a cable, where the other commands cannot."""
         running = [each for each in routers if not self._outcomes[each.name].failure]
         answered = self._inquire({each.name for each in running})

@@ -11,22 +11,22 @@ from pathlib import Path
 import msgspec
 
 from ...agent import VERSION
-from ...agent.config import BROKER_PORT, CERTIFICATE_FILE, CONFIG_FILE, ROOT_FILE
 from ...agent.cutover.records import LINKS_FILE, Kept
-from ...agent.errors import InputError
 from ...crypto import identity
 from ...crypto.errors import Invalid
-from ...protocol.fields import as_text
-from ...protocol.stages import Stage
+from ...host.bundle import BROKER_PORT, CERTIFICATE_FILE, CONFIG_FILE, ROOT_FILE
+from ...host.errors import InputError
+from ...protocol.wire.cutover import Stage
+from ...protocol.wire.fields import as_text
 from ..mesh.enrolment import check_name
-from ..mesh.office import MeshDefaults, Office
+from ..mesh.inventory import Inventory, MeshDefaults
 from ..mesh.stragglers import behind
 from ..packaging import PackageInfo
-from . import fitness
+from . import requirements
 from .cards import describe_channel, parse_channel, why_not_channel
+from .hosts import Host
+from .inspection import Inspection, Radio
 from .radio_files import RadioSetup
-from .roster import Host
-from .sight import Radio, Sight
 from .ssh import RouterError
 from .staging import NewMesh, staged_files, users_part
 
@@ -36,11 +36,11 @@ NEW_MESH = MeshDefaults("sae", b"backbone", "2412/20", None, "10.0.0.0/24")
 
 
 @dataclass
-class Router:
+class RouterPlan:
     """What is to be done with one host."""
 
     host: Host
-    sight: Sight | None = None
+    inspection: Inspection | None = None
     name: str = ""
     obstacle: str | None = None
     """Why it cannot take part."""
@@ -64,9 +64,9 @@ class Router:
         return self.name or self.host.ssh
 
     @property
-    def seen(self) -> Sight:
-        assert self.sight is not None
-        return self.sight
+    def inspected(self) -> Inspection:
+        assert self.inspection is not None
+        return self.inspection
 
     @property
     def unboxed(self) -> bool:
@@ -75,7 +75,9 @@ class Router:
 
 @dataclass(frozen=True)
 class Adoption:
-    routers: list[Router]
+    """The plan for all hosts."""
+
+    routers: list[RouterPlan]
     behind: list[str]
     """Those that are reached only through one that cannot take part."""
     defaults: MeshDefaults | None
@@ -84,26 +86,28 @@ class Adoption:
     notes: list[str]
 
     @property
-    def fit(self) -> list[Router]:
+    def fit(self) -> list[RouterPlan]:
         return [each for each in self.routers if each.obstacle is None]
 
 
 def plan_adoption(
-    office: Office,
-    sights: Mapping[Host, Sight | RouterError],
+    inventory: Inventory,
+    inspections: Mapping[Host, Inspection | RouterError],
     packages: Mapping[Path, PackageInfo],
     network: str | None,
     gateway: str | None,
 ) -> Adoption:
     routers = [
-        Router(host, each) if isinstance(each, Sight) else Router(host, obstacle=str(each))
-        for host, each in sights.items()
+        RouterPlan(host, each)
+        if isinstance(each, Inspection)
+        else RouterPlan(host, obstacle=str(each))
+        for host, each in inspections.items()
     ]
 
-    def fit() -> list[Router]:
+    def fit() -> list[RouterPlan]:
         return [each for each in routers if each.obstacle is None]
 
-    def for_each(step: Callable[[Router], None]) -> None:
+    def for_each(step: Callable[[RouterPlan], None]) -> None:
         for router in fit():
             try:
                 step(router)
@@ -112,32 +116,32 @@ def plan_adoption(
             except RecursionError:
                 router.obstacle = f"its {CONFIG_FILE} is nested too deeply"
 
-    for_each(lambda router: _identify(office, router))
+    for_each(lambda router: _identify(inventory, router))
     _check_distinct(fit(), "name", "give each its own in a CSV's column `name`")
     for_each(lambda router: _choose_package(router, packages))
     for_each(_choose_radios)
-    backend, notes = _choose_backend(office, [each for each in fit() if each.radios])
-    for_each(lambda router: _equip(office, router, backend))
-    new_mesh = _address_unboxed(office, fit(), network, gateway)
+    backend, notes = _choose_backend(inventory, [each for each in fit() if each.radios])
+    for_each(lambda router: _equip(inventory, router, backend))
+    new_mesh = _address_unboxed(inventory, fit(), network, gateway)
     for_each(lambda router: _stage(router, new_mesh))
     _check_distinct(fit(), "address", "give each its own in a CSV's column `address`")
     return Adoption(
         routers,
         _behind_the_unfit(routers),
-        _defaults(office, fit(), new_mesh),
-        _present_password(office, fit()),
+        _defaults(inventory, fit(), new_mesh),
+        _present_password(inventory, fit()),
         notes,
     )
 
 
-def _identify(office: Office, router: Router) -> None:
-    sight = router.seen
-    router.name = router.host.name or sight.word("hostname").partition(".")[0]
-    if why := fitness.why_no_system(sight):
+def _identify(inventory: Inventory, router: RouterPlan) -> None:
+    inspection = router.inspected
+    router.name = router.host.name or inspection.word("hostname").partition(".")[0]
+    if why := requirements.why_no_system(inspection):
         raise RouterError(why)
-    if pem := sight.text(CERTIFICATE_FILE).encode():
+    if pem := inspection.text(CERTIFICATE_FILE).encode():
         try:
-            subject = office.root.check(identity.certificate_from_pem(pem))
+            subject = inventory.root.check(identity.certificate_from_pem(pem))
         except Invalid:
             raise RouterError(
                 "it is enrolled in another network: give that one's --dir, or `dpkg --purge "
@@ -145,14 +149,18 @@ def _identify(office: Office, router: Router) -> None:
             ) from None
         if router.host.name not in (None, subject.name):
             raise RouterError(f"it is enrolled as {subject.name}, and keeps that name")
-        router.name, router.enrolled = subject.name, bool(sight.text(ROOT_FILE))
-    check_name(office, router.name)
-    if router.name in office.state.routers and "meshkeyd" not in sight.installed and not pem:
+        router.name, router.enrolled = subject.name, bool(inspection.text(ROOT_FILE))
+    check_name(inventory, router.name)
+    if (
+        router.name in inventory.state.routers
+        and "meshkeyd" not in inspection.installed
+        and not pem
+    ):
         raise RouterError(f"another router is enrolled as {router.name}: give this one a --name")
 
 
-def _check_distinct(routers: Sequence[Router], what: str, cure: str) -> None:
-    seen: dict[object, Router] = {}
+def _check_distinct(routers: Sequence[RouterPlan], what: str, cure: str) -> None:
+    seen: dict[object, RouterPlan] = {}
     for router in routers:
         value = getattr(router, what)
         other = seen.setdefault((value, router.port if what == "address" else 0), router)
@@ -161,24 +169,24 @@ def _check_distinct(routers: Sequence[Router], what: str, cure: str) -> None:
             raise InputError(f"{hosts} both have the {what} {value}: {cure}")
 
 
-def _choose_package(router: Router, packages: Mapping[Path, PackageInfo]) -> None:
+def _choose_package(router: RouterPlan, packages: Mapping[Path, PackageInfo]) -> None:
     """A router is never given an older release than it has."""
 
     def numbers(version: str) -> list[int]:
         return [int(each) for each in re.findall("[0-9]+", version)]
 
-    sight, version = router.seen, f"{VERSION}-1"
+    inspection, version = router.inspected, f"{VERSION}-1"
     for path, info in packages.items():
-        if (info.arch, info.python_minor) == (sight.word("arch"), sight.python_minor):
+        if (info.arch, info.python_minor) == (inspection.word("arch"), inspection.python_minor):
             router.package, version = path, info.version
-    router.installs = numbers(sight.installed.get("meshkeyd", "")) < numbers(version)
+    router.installs = numbers(inspection.installed.get("meshkeyd", "")) < numbers(version)
 
 
-def _choose_radios(router: Router) -> None:
-    sight, wanted = router.seen, router.host.interfaces
-    if router.enrolled and (_has_moved(sight) or _is_keyed_by_hand(sight)):
+def _choose_radios(router: RouterPlan) -> None:
+    inspection, wanted = router.inspected, router.host.interfaces
+    if router.enrolled and (_has_moved(inspection) or _is_keyed_by_hand(inspection)):
         return
-    radios = {each.name: each for each in sight.radios}
+    radios = {each.name: each for each in inspection.radios}
     if absent := [each for each in wanted or () if each not in radios]:
         raise RouterError(f"it has no wireless interface {absent[0]}")
     chosen = [radios[each] for each in wanted or ()] or [r for r in radios.values() if r.meshed]
@@ -193,16 +201,16 @@ def _choose_radios(router: Router) -> None:
     router.radios = chosen
 
 
-def _has_moved(sight: Sight) -> bool:
+def _has_moved(inspection: Inspection) -> bool:
     with contextlib.suppress(ValueError, RecursionError):
-        progress = msgspec.json.decode(sight.text("kept"), type=Kept).progress
+        progress = msgspec.json.decode(inspection.text("kept"), type=Kept).progress
         return progress.on_trial or {progress.stage, progress.settled} != {Stage.OLD}
     return False
 
 
-def _is_keyed_by_hand(sight: Sight) -> bool:
+def _is_keyed_by_hand(inspection: Inspection) -> bool:
     try:
-        tables = tomllib.loads(users_part(sight.text(CONFIG_FILE))).get("backend", [])
+        tables = tomllib.loads(users_part(inspection.text(CONFIG_FILE))).get("backend", [])
         return any(each["type"] != "file" for each in tables)
     except (ValueError, TypeError, KeyError, RecursionError):
         raise RouterError(
@@ -210,51 +218,59 @@ def _is_keyed_by_hand(sight: Sight) -> bool:
         ) from None
 
 
-def _choose_backend(office: Office, routers: Sequence[Router]) -> tuple[str, list[str]]:
+def _choose_backend(inventory: Inventory, routers: Sequence[RouterPlan]) -> tuple[str, list[str]]:
     """Both ends of a link need the same. It is macsec, unless sae suits more routers."""
     if given := {each.host.backend for each in routers if each.host.backend}:
         return min(given), []
-    if office.state.mesh or all(each.unboxed for each in routers):
-        return (office.state.mesh or NEW_MESH).backend, []
+    if inventory.state.mesh or all(each.unboxed for each in routers):
+        return (inventory.state.mesh or NEW_MESH).backend, []
 
-    def reasons(judge: Callable[[Sight, Radio], str | None]) -> dict[str, str]:
-        return {r.name: why for r in routers for radio in r.radios if (why := judge(r.seen, radio))}
+    def reasons(judge: Callable[[Inspection, Radio], str | None]) -> dict[str, str]:
+        return {
+            r.name: why for r in routers for radio in r.radios if (why := judge(r.inspected, radio))
+        }
 
-    no_macsec, no_sae = reasons(fitness.why_not_macsec), reasons(fitness.why_not_sae)
-    against = no_macsec or reasons(fitness.against_macsec)
+    no_macsec, no_sae = reasons(requirements.why_not_macsec), reasons(requirements.why_not_sae)
+    against = no_macsec or reasons(requirements.against_macsec)
     if against and len(no_sae) <= len(no_macsec):
         name, why = next(iter(against.items()))
         return "sae", [f"The back end is sae, because of {name}: {why}."]
     return "macsec", ["The back end is macsec, under which a change of key loses no traffic."]
 
 
-def _equip(office: Office, router: Router, backend: str) -> None:
-    sight, host = router.seen, router.host
+def _equip(inventory: Inventory, router: RouterPlan, backend: str) -> None:
+    inspection, host = router.inspected, router.host
     router.backend = (host.backend or backend) if router.radios else None
-    if why := fitness.why_no_install(sight, host.ssh, router.backend, installs=router.installs):
+    if why := requirements.why_no_install(
+        inspection, host.ssh, router.backend, installs=router.installs
+    ):
         raise RouterError(why)
-    known = office.state.routers.get(router.name)
-    usual = OTHER_PORT if not router.enrolled and sight.port_is_taken(BROKER_PORT) else BROKER_PORT
+    known = inventory.state.routers.get(router.name)
+    usual = (
+        OTHER_PORT if not router.enrolled and inspection.port_is_taken(BROKER_PORT) else BROKER_PORT
+    )
     router.port = host.port or (known.port if known else usual)
-    found = None if router.unboxed else sight.mesh_address
+    found = None if router.unboxed else inspection.mesh_address
     router.address = host.address or (known.host if known else found) or ""
     if not (router.address or router.unboxed):
         raise RouterError("it is not clear where other routers reach it: give its --address")
     for radio in router.radios:
         if not (radio.meshed or radio.card.mesh):
             raise RouterError(f"{radio.name} cannot run a mesh. {radio.card.loses}".rstrip("."))
-        judge = fitness.why_not_macsec if router.backend == "macsec" else fitness.why_not_sae
-        if why := judge(sight, radio):
+        judge = (
+            requirements.why_not_macsec if router.backend == "macsec" else requirements.why_not_sae
+        )
+        if why := judge(inspection, radio):
             raise RouterError(why)
         if router.backend == "sae":
-            router.setups.append(_radio_setup(office, router, radio))
+            router.setups.append(_radio_setup(inventory, router, radio))
             router.warnings += router.setups[-1].warnings
-        elif why := fitness.against_macsec(sight, radio):
+        elif why := requirements.against_macsec(inspection, radio):
             router.warnings.append(why)
 
 
-def _radio_setup(office: Office, router: Router, radio: Radio) -> RadioSetup:
-    host, usual = router.host, office.state.mesh or NEW_MESH
+def _radio_setup(inventory: Inventory, router: RouterPlan, radio: Radio) -> RadioSetup:
+    host, usual = router.host, inventory.state.mesh or NEW_MESH
     if radio.meshed:
         mesh_id, channel = host.mesh_id or radio.mesh_id, radio.channel
         country = host.country or radio.country
@@ -274,17 +290,17 @@ def _radio_setup(office: Office, router: Router, radio: Radio) -> RadioSetup:
 
 
 def _address_unboxed(
-    office: Office, routers: Sequence[Router], network: str | None, gateway: str | None
+    inventory: Inventory, routers: Sequence[RouterPlan], network: str | None, gateway: str | None
 ) -> NewMesh | None:
     """Each gets the first free address. The first keeps its cable, unless another is named."""
     if not (unboxed := [each for each in routers if each.unboxed]):
         return None
     usual, addresses = (
-        office.state.mesh or NEW_MESH,
-        {n: r.host for n, r in office.state.routers.items()},
+        inventory.state.mesh or NEW_MESH,
+        {n: r.host for n, r in inventory.state.routers.items()},
     )
-    running = office.state.mesh or len(unboxed) < len(routers)
-    if running and not (network or (office.state.mesh and usual.network)):
+    running = inventory.state.mesh or len(unboxed) < len(routers)
+    if running and not (network or (inventory.state.mesh and usual.network)):
         for router in unboxed:
             router.obstacle = "it has no mesh yet: join it to yours, or give the --network"
         return None
@@ -305,36 +321,42 @@ def _address_unboxed(
     return NewMesh(net, addresses[gateway] if gateway else usual.gateway or first)
 
 
-def _stage(router: Router, new_mesh: NewMesh | None) -> None:
+def _stage(router: RouterPlan, new_mesh: NewMesh | None) -> None:
     if router.radios:
-        sight, mesh = router.seen, new_mesh if router.unboxed else None
-        files = staged_files(sight, router.radios, router.setups, router.address, router.port, mesh)
-        has = (files[f"meshkey/{n}"].decode() == sight.text(n) for n in (LINKS_FILE, CONFIG_FILE))
+        inspection, mesh = router.inspected, new_mesh if router.unboxed else None
+        files = staged_files(
+            inspection, router.radios, router.setups, router.address, router.port, mesh
+        )
+        has = (
+            files[f"meshkey/{n}"].decode() == inspection.text(n) for n in (LINKS_FILE, CONFIG_FILE)
+        )
         router.files = {} if router.enrolled and all(has) else files
 
 
-def _behind_the_unfit(routers: Sequence[Router]) -> list[str]:
-    seen = [each for each in routers if each.sight]
-    owners = {radio.mac: each.label for each in seen for radio in each.seen.radios}
+def _behind_the_unfit(routers: Sequence[RouterPlan]) -> list[str]:
+    seen = [each for each in routers if each.inspection]
+    owners = {radio.mac: each.label for each in seen for radio in each.inspected.radios}
     pairs = [
         (each.label, owners.get(mac, mac))
         for each in seen
-        for radio in each.seen.radios
+        for radio in each.inspected.radios
         for mac in radio.peers
     ]
     fit = [each.label for each in seen if each.obstacle is None]
     lost = {name for pair in pairs for name in pair} - set(fit)
     if len(fit) == len(routers):
         return []
-    return behind(fit, pairs, lost, [each.label for each in seen if not each.seen.over_the_mesh])
+    return behind(
+        fit, pairs, lost, [each.label for each in seen if not each.inspected.over_the_mesh]
+    )
 
 
 def _defaults(
-    office: Office, routers: Sequence[Router], new_mesh: NewMesh | None
+    inventory: Inventory, routers: Sequence[RouterPlan], new_mesh: NewMesh | None
 ) -> MeshDefaults | None:
     if (first := next((each for each in routers if each.backend), None)) is None:
-        return office.state.mesh
-    found = msgspec.structs.replace(office.state.mesh or MeshDefaults(""), backend=first.backend)
+        return inventory.state.mesh
+    found = msgspec.structs.replace(inventory.state.mesh or MeshDefaults(""), backend=first.backend)
     if first.setups:
         setup = first.setups[0]
         radio = {"mesh_id": setup.mesh_id, "country": setup.country}
@@ -345,9 +367,9 @@ def _defaults(
     return found
 
 
-def _present_password(office: Office, routers: Sequence[Router]) -> bytes | None:
+def _present_password(inventory: Inventory, routers: Sequence[RouterPlan]) -> bytes | None:
     """On it, routers that have moved and routers that have not still peer with each other."""
-    if office.state.routers or any(each.backend == "macsec" for each in routers):
+    if inventory.state.routers or any(each.backend == "macsec" for each in routers):
         return None
     passwords = {radio.password for each in routers for radio in each.radios if radio.meshed}
     password = passwords.pop() if len(passwords) == 1 else None

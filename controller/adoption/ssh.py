@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
 
-from ...agent.errors import OperationError
-from ...protocol.fields import as_text
+from ...host.errors import OperationError
+from ...protocol.wire.fields import as_text
 
 MAX_OUTPUT_BYTES = 8 << 20
 _SSH_FAILED, _NEEDS_PASSWORD = 255, 77

@@ -10,12 +10,13 @@ from pathlib import PurePosixPath
 import msgspec
 
 from ...agent.backends import MacsecBackend
-from ...agent.config import CONFIG_FILE, Config
+from ...agent.config import Config
 from ...agent.cutover.records import LINKS_FILE, StagedLink, Staging
-from . import fitness
+from ...host.bundle import CONFIG_FILE
+from . import requirements
 from .cards import Channel
+from .inspection import Inspection, Radio
 from .radio_files import RadioSetup, backend_table, radio_files
-from .sight import Radio, Sight
 
 BEGIN = "# `meshkey adopt` writes the lines from here, until the links are on the key\n"
 END = "# to here.\n"
@@ -46,7 +47,7 @@ def users_part(config: str) -> str:
 
 
 def staged_files(
-    sight: Sight,
+    inspection: Inspection,
     radios: Sequence[Radio],
     setups: Sequence[RadioSetup],
     address: str,
@@ -57,7 +58,7 @@ def staged_files(
 
     `links.json` comes before the config, since without it the back ends would start at once.
     """
-    own = users_part(sight.text(CONFIG_FILE))
+    own = users_part(inspection.text(CONFIG_FILE))
     settings = tomllib.loads(own)
     usual: dict[str, Table] = {"broker": {"port": port}, "metrics": {"host": address}}
     tables = [(f"[{name}]", table) for name, table in usual.items() if name not in settings]
@@ -72,12 +73,14 @@ def staged_files(
         links.append(
             StagedLink(radio.name, "macsec", MacsecBackend(radio.name).device_name, radio.mtu)
         )
-    babelds = [] if setups else [b for each in radios if (b := fitness.babeld_on(sight, each))]
+    babelds = (
+        [] if setups else [b for each in radios if (b := requirements.babeld_on(inspection, each))]
+    )
     staging = Staging(
         tuple(links),
         unboxed=new_mesh is not None,
         babel_config=next(iter(babelds[0].configs)) if babelds else None,
-        dwell=0.0 if setups else max(fitness.dwell(sight, each) for each in radios),
+        dwell=0.0 if setups else max(requirements.dwell(inspection, each) for each in radios),
         state_dir=str(
             PurePosixPath("/etc/meshkey", str(settings.get("state_dir", Config().state_dir)))
         ),

@@ -1,4 +1,8 @@
-"""The `meshkey` command line. A command's module loads only when it runs, so each starts fast."""
+"""The `meshkey` command line. Each command is a function in a file of its name.
+
+A command parses its options, calls an operation, and hands the result to a view. Its file loads
+only when it runs, so that each starts fast. A new one is added to `COMMANDS`.
+"""
 
 import atexit
 import gc
@@ -8,31 +12,31 @@ from pathlib import Path
 
 import click
 
-from ...agent.command import run
+from ...host.command import run
 
-# Command -> the module that defines it, in the order that `--help` shows.
-COMMANDS = {
-    "demo": "demo",
-    "init": "setup",
-    "adopt": "adopt",
-    "enroll": "setup",
-    "survey": "live",
-    "plan": "plan",
-    "apply": "operations",
-    "cutover": "cutover",
-    "status": "live",
-    "revoke": "operations",
-    "refresh": "operations",
-    "rekey": "operations",
-    "watch": "watch",
-    "mark": "marks",
-    "limits": "marks",
-    "backup": "keeping",
-    "restore": "keeping",
-    "targets": "targets",
-    "generate": "generate",
-    "simulate": "simulate",
-}
+# In the order that `--help` shows.
+COMMANDS = (
+    "demo",
+    "init",
+    "adopt",
+    "enroll",
+    "survey",
+    "plan",
+    "apply",
+    "cutover",
+    "status",
+    "revoke",
+    "refresh",
+    "rekey",
+    "watch",
+    "mark",
+    "limits",
+    "backup",
+    "restore",
+    "targets",
+    "generate",
+    "simulate",
+)
 
 
 class _LazyGroup(click.Group):
@@ -42,9 +46,7 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = getattr(
-            import_module(f".{COMMANDS[cmd_name]}", __name__), cmd_name
-        )
+        command: click.Command = getattr(import_module(f".{cmd_name}", __name__), cmd_name)
         return command
 
 

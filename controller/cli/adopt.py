@@ -6,19 +6,19 @@ from pathlib import Path
 
 import click
 
-from ...agent.config import read_password
-from ...agent.errors import OperationError
-from ..adoption.adopting import Adopter, Outcome, in_parallel
+from ...host.bundle import read_password
+from ...host.errors import OperationError
+from ...host.names import name_some
+from ..adoption.adopting import Adopter, RouterResult, in_parallel
+from ..adoption.hosts import Host, read_hosts
+from ..adoption.inspection import Inspection, inspect_router
 from ..adoption.planning import plan_adoption
-from ..adoption.report import adoption_document, describe_adoption, grouped_warnings, next_step
-from ..adoption.roster import Host, read_roster
-from ..adoption.sight import Sight, look_at
 from ..adoption.ssh import NeedsSudoPassword, RouterError, Ssh, UnknownHostKey
-from ..display import print_json, warn
-from ..mesh.office import Office
-from ..names import name_some
+from ..mesh.inventory import Inventory, InventoryCopy
 from ..packaging import read_package
-from .options import FILE, confirm, dry_run_option, json_option, timeout_option, yes_option
+from ..views.adoption import describe_adoption, print_adopted
+from ..views.output import DRY_RUN, confirm, tell_progress, warn
+from .options import FILE, dry_run_option, json_option, timeout_option, yes_option
 
 
 @click.command()
@@ -63,61 +63,45 @@ def adopt(
     It finds out what it can, and shows that as a plan. The options from --name to --country
     overrule that, and so do a CSV's columns of the same names, beside its column `host`.
     """
-    roster = read_roster(hosts, overrules, _warn)
+    listed = read_hosts(hosts, overrules, warn)
     own_packages = {path: read_package(path) for path in packages}
     password = read_password(sudo_password_file).decode() if sudo_password_file else ""
-    ssh = Ssh(ssh_config, _warn, password)
-    outcomes: dict[str, Outcome] = {}
-    with Office.changing(directory, dry_run=dry_run) as office:
-        sights = _look(ssh, roster, parallel)
-        adoption = plan_adoption(office, sights, own_packages, network, gateway)
+    ssh = Ssh(ssh_config, warn, password)
+    outcomes: dict[str, RouterResult] = {}
+    with (InventoryCopy if dry_run else Inventory).changing(directory) as inventory:
+        inspections = _look(ssh, listed, parallel)
+        adoption = plan_adoption(inventory, inspections, own_packages, network, gateway)
         click.echo(describe_adoption(adoption), err=as_json)
         if dry_run:
-            click.echo("A dry run: nothing was changed.", err=as_json)
+            click.echo(DRY_RUN, err=as_json)
         elif adoption.fit:
             if not yes:
                 confirm()
-            outcomes = Adopter(office, ssh, parallel, timeout, _progress).adopt(adoption)
-    warn(grouped_warnings(outcomes))
-    failed = {name: each.failure for name, each in outcomes.items() if each.failure}
-    for name, failure in failed.items():
-        click.echo(f"{name} failed: {failure}", err=True)
-    if as_json:
-        print_json(adoption_document(adoption, outcomes))
-    elif len(outcomes) > len(failed):
-        advice = next_step(adoption, has_service=office.manifest is not None) or ""
-        count = f"{len(outcomes) - len(failed)} of {len(roster)} routers are adopted."
-        click.echo(f"{count} {advice}".strip())
+            outcomes = Adopter(inventory, ssh, parallel, timeout, tell_progress).adopt(adoption)
+    print_adopted(adoption, outcomes, has_service=inventory.manifest is not None, as_json=as_json)
+    failed = [name for name, each in outcomes.items() if each.failure]
     if left := [*(each.label for each in adoption.routers if each.obstacle), *failed]:
         raise OperationError(f"{'cannot be' if dry_run else 'not'} adopted: {name_some(left)}")
 
 
-def _warn(text: str) -> None:
-    warn([text])
-
-
-def _progress(text: str) -> None:
-    click.echo(text, err=True)
-
-
-def _look(ssh: Ssh, roster: Sequence[Host], parallel: int) -> dict[Host, Sight | RouterError]:
+def _look(ssh: Ssh, listed: Sequence[Host], parallel: int) -> dict[Host, Inspection | RouterError]:
     """All at once, and then on a terminal one by one those for which ssh or sudo has a question."""
 
-    def look(host: Host) -> Sight | RouterError:
+    def look(host: Host) -> Inspection | RouterError:
         try:
-            sight = look_at(ssh, host.ssh)
+            inspection = inspect_router(ssh, host.ssh)
         except RouterError as error:
             return error
-        _progress(f"{host.ssh}: looked at")
-        return sight
+        tell_progress(f"{host.ssh}: looked at")
+        return inspection
 
-    sights = dict(zip(roster, in_parallel(look, roster, parallel), strict=True))
-    for host in roster if sys.stdin.isatty() else ():
-        if isinstance(sights[host], UnknownHostKey):
+    inspections = dict(zip(listed, in_parallel(look, listed, parallel), strict=True))
+    for host in listed if sys.stdin.isatty() else ():
+        if isinstance(inspections[host], UnknownHostKey):
             ssh.show_host_key(host.ssh)
-            sights[host] = look(host)
-    asking = [host for host in roster if isinstance(sights[host], NeedsSudoPassword)]
+            inspections[host] = look(host)
+    asking = [host for host in listed if isinstance(inspections[host], NeedsSudoPassword)]
     if asking and sys.stdin.isatty():
         ssh.sudo_password = click.prompt("The password for sudo", hide_input=True, err=True)
-        sights.update(zip(asking, in_parallel(look, asking, parallel), strict=True))
-    return sights
+        inspections.update(zip(asking, in_parallel(look, asking, parallel), strict=True))
+    return inspections

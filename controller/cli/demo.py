@@ -7,10 +7,10 @@ from pathlib import Path
 
 import click
 
-from ...protocol.manifest import Schedule
+from ...protocol.wire.manifest import Schedule
 from ..demo.loopback import MAX_ROUTERS, LoopbackMesh, demo_rates
 from ..demo.tour import CORES, bring_up, stay_up, tour
-from .setup import KEY_SECONDS, KEYS_PER_SESSION
+from .options.schedule import KEY_SECONDS, KEYS_PER_SESSION
 
 
 @click.command()

@@ -1,18 +1,12 @@
 """`meshkey generate`."""
 
-import json
-import re
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..display import warn
-from .radio_options import radio_options
-
-if TYPE_CHECKING:
-    import networkx as nx
+from ..views.output import warn
+from .options.radio import RadioOptions, radio_options
 
 
 @click.command()
@@ -38,37 +32,25 @@ def generate(
     routers: int,
     seed: int,
     side: float | None,
-    radio: dict[str, Any],
+    radio: RadioOptions,
     form: str | None,
     out: Path | None,
 ) -> None:
     """Write one of the paper's scenarios as a map. The same seed gives the same map."""
     from ..placement import largest_component
     from ..topology.generate import GRID_RADIO, RANDOM_RADIO, grid_mesh, random_mesh
+    from ..views.maps import write_map
 
     if scenario == "grid":
         graph = grid_mesh(routers, side=side, radio=replace(GRID_RADIO, **radio))
     else:
         graph = random_mesh(routers, seed, side=side, radio=replace(RANDOM_RADIO, **radio))
     if (connected := len(largest_component(graph))) < routers:
-        warn([f"the radios do not reach far enough: only {connected} of {routers} routers connect"])
-    text = _write(graph, form or ("links" if out and out.suffix.lower() == ".csv" else "netjson"))
+        warn(f"the radios do not reach far enough: only {connected} of {routers} routers connect")
+    text = write_map(
+        graph, form or ("links" if out and out.suffix.lower() == ".csv" else "netjson")
+    )
     if out:
         out.write_text(text)
     else:
         click.echo(text, nl=False)
-
-
-def _write(graph: "nx.DiGraph", form: str) -> str:
-    from ..topology.netjson import to_netjson
-
-    if form == "links":
-        links = graph.edges(data="rate_mbps")
-        lines = ["source,target,rate_mbps", *(f"{a},{b},{r:.12g}" for a, b, r in links if a < b)]
-    elif form == "positions":
-        routers = graph.nodes.items()
-        lines = ["name,x,y", *(f"{name},{at['x']:.2f},{at['y']:.2f}" for name, at in routers)]
-    else:  # a line for each router and each link
-        text = json.dumps(to_netjson(graph))
-        lines = [re.sub(r' ?(\{"(id|source)")', r"\n\1", text)]
-    return "\n".join(lines) + "\n"

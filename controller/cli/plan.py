@@ -1,16 +1,15 @@
 """`meshkey plan`."""
 
 import signal
-from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
-from ...agent.errors import InputError
-from ..display import print_json, warn
-from ..names import split_list
+from ...host.errors import InputError
+from ...host.names import split_list
+from ..views.output import print_json, warn
+from ..views.progress import search_progress
 from .options import (
     Seconds,
     cores_option,
@@ -19,8 +18,7 @@ from .options import (
     threshold_option,
     timeout_option,
 )
-from .progress import search_progress
-from .radio_options import radio_options
+from .options.radio import RadioOptions, radio_options
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -97,7 +95,7 @@ def plan(
     without: Words,
     component: str | None,
     encoding: str | None,
-    radio: dict[str, Any],
+    radio: RadioOptions,
     time_limit: float | None,
     model: Literal["search", "paper"],
     write_lp: Path | None,
@@ -114,9 +112,10 @@ def plan(
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     from ..placement import evaluate, place
-    from ..plan_report import describe_plan
+    from ..placement.naming import find_router, find_routers, mark_routers, mark_sites
     from ..topology.formats import add_router_list, read_topology
     from ..topology.radio import RadioModel
+    from ..views.plan import describe_plan
 
     if own and (keep or component or write_lp or model == "paper"):
         raise click.UsageError(
@@ -132,15 +131,13 @@ def plan(
     elif without or radio:
         raise click.UsageError("--without and the radio model's options need a FILE")
     else:
-        from .live import live_graph
-
-        graph = live_graph(directory, timeout)
+        graph = _live_graph(directory, timeout)
     if marks:
         add_router_list(graph, marks, encoding)
-    _mark(graph, tamper_resistant, "tamper_resistant", True)
-    _mark(graph, no_core, "no_core", True)
-    _mark_sites(graph, site)
-    warn(graph.graph["warnings"])
+    mark_routers(graph, tamper_resistant, "tamper_resistant", True)
+    mark_routers(graph, no_core, "no_core", True)
+    mark_sites(graph, site)
+    warn(*graph.graph["warnings"])
 
     hops = metric == "hop"
     with search_progress("hops" if hops else graph.graph["unit"]) as progress:
@@ -151,7 +148,7 @@ def plan(
             "progress": progress,
         }
         if own:
-            chosen = _routers(graph, own)
+            chosen = find_routers(graph, own)
             if cores not in (None, len(chosen)):
                 raise InputError(f"--evaluate names {len(chosen)} cores, but --cores is {cores}")
             found = evaluate(graph, chosen, threshold or len(chosen) // 2 + 1, **common)
@@ -159,57 +156,29 @@ def plan(
             found = place(
                 graph,
                 *service_size(cores, threshold),
-                keep=_routers(graph, keep),
+                keep=find_routers(graph, keep),
                 max_moves=max_moves,
-                component=None if component is None else _router(graph, component),
+                component=None if component is None else find_router(graph, component),
                 model=model,
                 lp_file=write_lp,
                 **common,
             )
-    warn(found.warnings)
+    warn(*found.warnings)
     if as_json:
-        print_json(asdict(found))
+        print_json(found)
     else:
         click.echo(describe_plan(found, dict(graph.nodes(data="label"))))
     if plot:
-        from ..plan_plot import draw_plan
+        from ..views.plot import draw_plan
 
         draw_plan(graph, found, plot, hops=hops)
 
 
-def _routers(graph: "nx.DiGraph", words: Sequence[str]) -> list[str]:
-    """A name with a comma in it can be given alone."""
-    names = [name for word in words for name in ([word] if word in graph else split_list(word))]
-    return [_router(graph, name) for name in names]
+def _live_graph(directory: Path, timeout: float) -> "nx.DiGraph":
+    """Planning a file loads nothing of the protocol."""
+    from ..mesh.calls import over_mqtt
+    from ..mesh.inventory import InventoryCopy
+    from ..mesh.live_map import as_graph, take_map
 
-
-def _router(graph: "nx.DiGraph", word: str) -> str:
-    """By its name, or else by its label, such as the hostname on a Freifunk map."""
-    from ..sheet import clean
-
-    if word in graph:
-        return word
-    labelled = sorted(name for name, label in graph.nodes(data="label") if label == word)
-    if len(labelled) > 1:
-        raise InputError(f"{word!r} could be {labelled[0]!r} or {labelled[1]!r}")
-    return str(labelled[0]) if labelled else clean(word)
-
-
-def _mark(graph: "nx.DiGraph", words: Sequence[str], mark: str, value: object) -> None:
-    from ..placement.network import check_known
-
-    for name in _routers(graph, words):
-        check_known(graph, name, f"set {mark} for")
-        graph.nodes[name][mark] = value
-
-
-def _mark_sites(graph: "nx.DiGraph", sites: Sequence[str]) -> None:
-    placed: dict[str, str] = {}
-    for entry in sites:
-        site, _, routers = (part.strip() for part in entry.partition("="))
-        if not site or not routers:
-            raise click.BadParameter(f"write NAME=A,B, not {entry!r}", param_hint="--site")
-        for name in _routers(graph, [routers]):
-            if placed.setdefault(name, site) != site:
-                raise InputError(f"{name!r} cannot be at both {placed[name]!r} and {site!r}")
-        _mark(graph, [routers], "site", site)
+    inventory = InventoryCopy(directory)
+    return as_graph(take_map(inventory, over_mqtt(inventory, timeout), warn))

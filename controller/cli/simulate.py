@@ -1,39 +1,31 @@
 """`meshkey simulate`."""
 
 import math
-import time
-from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 from click.core import ParameterSource
-from rich.console import Console
-from rich.progress import track
 
-from ...agent.errors import InputError
-from ..display import print_json, warn
-from ..names import split_list
+from ...host.errors import InputError
+from ...host.names import split_list
 from ..placement import place
 from ..placement.network import check_known
-from ..simulation.exchanges import PATIENCE_SECONDS
-from ..simulation.forecast import Forecast, check_service, forecast
+from ..simulation.forecast import check_service, forecast
 from ..simulation.network import MEDIAN_MBPS, SENSE_METRES, Network
 from ..simulation.paper import run, summarise, write_tables
 from ..simulation.scenarios import scenarios
 from ..topology.formats import read_topology
 from ..topology.generate import RANDOM_RADIO, random_mesh
 from ..topology.radio import RadioModel
+from ..views.forecast import assumptions, print_forecast
+from ..views.output import print_json, warn
+from ..views.progress import search_progress, track_steps
 from .options import cores_option, json_option, service_size, threshold_option
-from .progress import LOG_SECONDS, search_progress
-from .radio_options import radio_options
-
-SLOWEST_SHOWN = 5
-
-T = TypeVar("T")
+from .options.radio import RadioOptions, radio_options
 
 
 class _Amount(click.FloatRange):
@@ -110,7 +102,7 @@ def simulate(
 
 
 def _rerun_paper(folder: Path, seeds: int, real: bool, as_json: bool) -> None:
-    from ..simulation.figures import draw  # matplotlib is slow to load
+    from ..views.figures import draw  # matplotlib is slow to load
 
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -120,7 +112,7 @@ def _rerun_paper(folder: Path, seeds: int, real: bool, as_json: bool) -> None:
     click.echo(f"Rerunning section 5 of the paper with {seeds} seeds.", err=True)
     first = list(scenarios(1))
     later = (each for seed in range(2, seeds + 1) for each in scenarios(seed))
-    steps = _track(chain(first, later), seeds * len(first))
+    steps = track_steps(chain(first, later), seeds * len(first))
     runs = [each for scenario in steps for each in run(scenario, real=real)]
     summaries = summarise(runs)
     files = [*write_tables(folder, runs, summaries), *draw(folder, summaries, first)]
@@ -139,7 +131,7 @@ def _forecast_mesh(
     without: str | None,
     component: str | None,
     encoding: str | None,
-    radio: dict[str, Any],
+    radio: RadioOptions,
     sense: float,
     median_rate: float,
     as_json: bool,
@@ -157,7 +149,7 @@ def _forecast_mesh(
         raise InputError("--without and --encoding need a FILE")
     else:
         graph = random_mesh(40, trial["seed"], radio=replace(RANDOM_RADIO, **radio))
-    warn(graph.graph["warnings"])
+    warn(*graph.graph["warnings"])
     for name in names:
         check_known(graph, name, "place a core on")
     if not names:
@@ -168,57 +160,9 @@ def _forecast_mesh(
         graph, around=component or names[0], hops=hops, sense_metres=sense, median_mbps=median_rate
     )
     if network.rates_known and median_rate != MEDIAN_MBPS:
-        warn(["--median-rate has no effect, since the map has rates"])
-    found = forecast(network, names, threshold, track=_track, **trial)
+        warn("--median-rate has no effect, since the map has rates")
+    found = forecast(network, names, threshold, track=track_steps, **trial)
 
     left_out = sorted(each for each in graph if each not in network)
-    assumed = [] if file else ["no map was given, so this is a random mesh like the paper's"]
-    if left_out:
-        assumed.append(f"{len(left_out)} routers have no path to the cores, and are left out")
-    if not network.rates_known:
-        assumed.append(f"the map has no rates, so its median link runs at {median_rate:g} Mbit/s")
-    if not trial["ideal"] and (unplaced := len(network.names) - len(network.positions)):
-        assumed.append(f"{unplaced} routers have no position, and hear senders within two hops")
-    if as_json:
-        print_json({**asdict(found), "left_out": left_out, "assumptions": assumed})
-    else:
-        click.echo("\n".join([*_describe(found), *(f"note:     {each}" for each in assumed)]))
-
-
-def _track(steps: Iterator[T], total: int) -> Iterator[T]:
-    """A bar on a terminal. A log gets a line now and then, so a short run leaves it empty."""
-    if (console := Console(stderr=True)).is_terminal:
-        yield from track(steps, "Simulating", total, console=console, transient=True)
-        return
-    said_at = time.monotonic()
-    for done, step in enumerate(steps):
-        if time.monotonic() - said_at > LOG_SECONDS:
-            said_at = time.monotonic()
-            click.echo(f"Simulating: {done / total:.0%}", err=True)
-        yield step
-
-
-def _describe(found: Forecast) -> Iterator[str]:
-    yield f"({len(found.cores)},{found.threshold}) service on {found.routers} routers"
-    yield f"cores:    {', '.join(found.cores)}"
-    if found.load_carried is not None:
-        yield f"load:     {found.load_mbps:g} Mbit/s a flow, {found.load_carried:.0%} of it carried"
-    yield (
-        f"delay:    mean {_ms(found.mean_ms)}, longest {_ms(found.max_ms)} "
-        f"in {found.exchanges} exchanges, without the routers' computing time"
-    )
-    if found.failed:
-        yield f"failed:   {found.failed} exchanges had no quorum after {PATIENCE_SECONDS:g} s"
-    yield (
-        f"model:    mean {_ms(found.model_mean_ms)}, longest {_ms(found.model_max_ms)} "
-        f"to send {found.request_bytes} bytes and get {found.answer_bytes} at the links' rates"
-    )
-    slowest = (
-        f"{each.name} {f'failed {each.failed}' if each.failed else _ms(each.mean_ms)}"
-        for each in found.delays[:SLOWEST_SHOWN]
-    )
-    yield f"slowest:  {', '.join(slowest)}"
-
-
-def _ms(delay: float | None) -> str:
-    return "-" if delay is None else f"{delay:.2f} ms"
+    notes = assumptions(network, left_out, median_rate, ideal=trial["ideal"], has_map=bool(file))
+    print_forecast(found, left_out, notes, as_json=as_json)

@@ -1,32 +1,21 @@
-"""`meshkey targets`: the routers, as a file for Prometheus's file-based service discovery."""
+"""`meshkey targets`."""
 
-import json
 from pathlib import Path
-from urllib.parse import urlsplit
 
 import click
-import msgspec
 
-from ...agent.config import Metrics
-from ...agent.errors import InputError
-from ...agent.files import read_bytes, write_private
-from ..mesh.office import Office
-
-
-class _DemoRouter(msgspec.Struct):
-    name: str
-    metrics_url: str
-
-
-class _Demo(msgspec.Struct):
-    routers: list[_DemoRouter]
+from ...host.bundle import METRICS_PORT
+from ...host.files import write_public
+from ..mesh.inventory import Inventory
+from ..mesh.targets import list_targets
+from ..views.output import json_text
 
 
 @click.command()
 @click.option(
     "--port",
     type=click.IntRange(1, 65535),
-    default=Metrics().port,
+    default=METRICS_PORT,
     show_default=True,
     help="Where the routers serve their metrics.",
 )
@@ -39,44 +28,8 @@ class _Demo(msgspec.Struct):
 @click.pass_obj
 def targets(directory: Path, port: int, out: Path | None) -> None:
     """List the routers for Prometheus to scrape."""
-    office = Office(directory)
-    demo = _demo_addresses(directory / "demo.json")
-    groups = [
-        {
-            "targets": [demo.get(peer.name) or _address(peer.host, port)],
-            "labels": {"network": office.root.network.hex(), "router": peer.name},
-        }
-        for peer in office.peers
-    ]
-    document = json.dumps(groups, indent=2) + "\n"
+    document = json_text(list_targets(Inventory(directory), port)) + "\n"
     if out is None:
         click.echo(document, nl=False)
     else:
-        _publish(out, document)
-
-
-def _address(host: str, port: int) -> str:
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-
-
-def _demo_addresses(path: Path) -> dict[str, str]:
-    """The demo's routers share one host, so each has a port of its own."""
-    if not path.exists():
-        return {}
-    try:
-        routers = msgspec.json.decode(read_bytes(path), type=_Demo).routers
-        return {each.name: urlsplit(each.metrics_url).netloc for each in routers}
-    except (ValueError, msgspec.DecodeError, RecursionError) as error:
-        raise InputError(f"{path} is damaged: {error}") from None
-
-
-def _publish(out: Path, document: str) -> None:
-    if not out.parent.is_dir():
-        raise InputError(f"cannot write {out}: there is no folder {out.parent}")
-    if out.exists() and not out.is_file():
-        raise InputError(f"{out} is not a regular file; leave out --out to print")
-    # Prometheus runs as another user and reads on each rename, so the mode must be right by then.
-    draft = out.with_name(f".{out.name}.draft")
-    write_private(draft, document.encode())
-    draft.chmod(0o644)
-    draft.replace(out)
+        write_public(out, document.encode())

@@ -1,1 +1,1 @@
-"""A whole mesh on loopback."""
+"""`meshkey demo`: `loopback.py` runs real routers here, and `tour.py` tells their story."""

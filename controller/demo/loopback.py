@@ -12,12 +12,12 @@ from pathlib import Path
 
 import networkx as nx
 
-from ...agent.config import CONFIG_FILE
-from ...agent.errors import InputError
 from ...crypto.identity import is_router_name
-from ...protocol.manifest import Schedule
+from ...host.bundle import CONFIG_FILE
+from ...host.errors import InputError
+from ...protocol.wire.manifest import Schedule
 from ..mesh.enrolment import enrol
-from ..mesh.office import Office
+from ..mesh.inventory import Inventory
 from ..placement import largest_component
 from ..topology.formats import read_topology
 from ..topology.generate import random_mesh
@@ -54,7 +54,7 @@ class LoopbackMesh:
 
     def __init__(self, folder: Path, rates: Rates, schedule: Schedule) -> None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self.office = Office.create(folder, schedule, secrets.token_hex(32).encode())
+        self.inventory = Inventory.create(folder, schedule, secrets.token_hex(32).encode())
         self.names: list[str] = []
         self.daemons: dict[str, subprocess.Popen[bytes]] = {}
         self.brokers: dict[str, subprocess.Popen[bytes]] = {}
@@ -66,8 +66,8 @@ class LoopbackMesh:
 
     def add(self, name: str, rates: dict[str, float]) -> None:
         port, self._metrics_ports[name] = self._reserve_port(), self._reserve_port()
-        with Office.changing(self.office.folder) as self.office:
-            enrol(self.office, name, HOST, port, self.config(name).parent, request=None)
+        with Inventory.changing(self.inventory.folder) as self.inventory:
+            enrol(self.inventory, name, HOST, port, self.config(name).parent, request=None)
         links = "".join(
             f'\n[[link]]\npeer = "{peer}"\nrate_mbps = {rate!r}\n' for peer, rate in rates.items()
         )
@@ -79,7 +79,7 @@ class LoopbackMesh:
         self.names.append(name)
 
     def config(self, name: str) -> Path:
-        return self.office.folder / "routers" / name / CONFIG_FILE
+        return self.inventory.folder / "routers" / name / CONFIG_FILE
 
     def metrics_url(self, name: str) -> str:
         return f"http://{HOST}:{self._metrics_ports[name]}/metrics"

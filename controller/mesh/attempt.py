@@ -1,4 +1,4 @@
-"""The controller's side of one attempt at a cutover, by the rules in `protocol/stages.py`.
+"""The controller's side of one attempt at a cutover, by the rules in `protocol/router/stages.py`.
 
 It may be killed anywhere. Until the verdict is stored here, every router goes back by itself. After
 that, the first router to get the verdict passes it on, and so does the next run of the command.
@@ -8,17 +8,21 @@ import asyncio
 import secrets
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial
 
-from ...agent.errors import OperationError
-from ...protocol import envelope
-from ...protocol.messages import CUTOVER, CutoverReport, Inquiry, Report, Trial, Verdict
-from ...protocol.stages import SPREAD_SECONDS, Stage, Terms
-from ..names import name_some
-from .calls import Caller
-from .cutover import Cutover, ask_about_links, at_rest, link_reports
-from .stock import introduce, take_stock
+from ...host.errors import OperationError
+from ...host.names import name_some
+from ...protocol.router.stages import SPREAD_SECONDS
+from ...protocol.trust import read_verdict
+from ...protocol.wire import envelope
+from ...protocol.wire.cutover import Stage, Terms
+from ...protocol.wire.messages import CUTOVER, CutoverReport, Inquiry, Report, Trial, Verdict
+from .calls import Call, Caller
+from .cutover import Cutover, ask_about_links, at_rest, check_cutover, link_reports, plan_cutover
+from .inventory import Inventory, InventoryCopy
 from .stragglers import components
 from .survey import Survey
+from .syncing import introduce, survey_and_examine, synchronise
 
 POLL_SECONDS = 1.0
 # For a router to store its trial, make its keyed device and prove itself to its neighbours.
@@ -37,6 +41,8 @@ Say = Callable[[str], None]
 
 @dataclass(frozen=True)
 class Confirmed:
+    """A cutover that the operator's verdict has made final."""
+
     unconfirmed: list[str]
     """Routers that were reached over the new links, but have not acknowledged the verdict."""
     lost_links: list[tuple[str, str]]
@@ -44,17 +50,44 @@ class Confirmed:
 
 
 class _Failed(Exception):
-    pass
+    """The attempt must be called off."""
 
 
-async def finish_earlier(caller: Caller, say: Say) -> tuple[Survey, dict[str, CutoverReport]]:
+def preview_cutover(
+    inventory: InventoryCopy, goal: Stage, *, leave_out: bool, call: Call
+) -> Cutover:
+    """The dry run. It sends the routers only questions."""
+    survey = call(survey_and_examine)
+    plan = plan_cutover(inventory, survey, call(partial(link_reports, survey=survey)), goal)
+    check_cutover(plan, leave_out=leave_out)
+    return plan
+
+
+def cut_over(
+    inventory: Inventory,
+    goal: Stage,
+    *,
+    revert_after: float,
+    leave_out: bool,
+    call: Call,
+    approve: Callable[[Cutover], None],
+    say: Say,
+) -> tuple[Cutover, Confirmed | None]:
+    """The plan, and how it ended if there was anything to move. `approve` raises to stop."""
+    plan = plan_cutover(inventory, *call(partial(_finish_earlier, say=say)), goal)
+    check_cutover(plan, leave_out=leave_out)
+    approve(plan)
+    if not plan.routers:
+        return plan, None
+    return plan, call(lambda caller: Attempt(caller, plan, revert_after, say).carry_out())
+
+
+async def _finish_earlier(caller: Caller, say: Say) -> tuple[Survey, dict[str, CutoverReport]]:
     """Give the verdict on an attempt that was interrupted, and survey the mesh once it rests."""
-    survey = await take_stock(caller)
+    survey = await synchronise(caller)
     reports = await link_reports(caller, survey)
-    if caller.office.dry_run:
-        return survey, reports
-    stored = caller.office.state.verdict
-    known = envelope.read(caller.office.root, stored, Verdict)[1] if stored else None
+    stored = caller.inventory.state.verdict
+    known = read_verdict(caller.inventory.root, stored) if stored else None
     busy = {name: each for name, each in reports.items() if not at_rest(each)}
     ours = {
         n: r for n, r in reports.items() if known and r.terms and r.terms.attempt == known.attempt
@@ -79,11 +112,13 @@ async def finish_earlier(caller: Caller, say: Say) -> tuple[Survey, dict[str, Cu
         await _send(caller, [name for name, each in verdicts.items() if each == verdict], verdict)
     await caller.pause(SPREAD_SECONDS + POLL_SECONDS)
     await _await_rest(caller, busy, caller.now() + seconds)
-    survey = await take_stock(caller)
+    survey = await synchronise(caller)
     return survey, await link_reports(caller, survey)
 
 
 class Attempt:
+    """One try at moving the links: the trials, the wait, and the verdict."""
+
     def __init__(self, caller: Caller, cutover: Cutover, revert_after: float, say: Say) -> None:
         self._caller, self._cutover, self._say = caller, cutover, say
         self._revert_after, self._id = revert_after, secrets.token_bytes(16)
@@ -137,7 +172,7 @@ class Attempt:
         return now + lead
 
     async def _send_trials(self, names: Collection[str]) -> None:
-        call, core = self._caller.call, self._caller.office.core
+        call, core = self._caller.call, self._caller.inventory.core
         await asyncio.gather(*(call([core(n).peer], Trial(n, self._terms[n])) for n in names))
 
     async def _read_clocks(self) -> dict[str, tuple[str, float]]:
@@ -254,7 +289,7 @@ class Attempt:
         caller, goal = self._caller, self._cutover.goal
         lost = {(min(each), max(each)) for each in self._moving - self._links_up()}
         verdict = envelope.sign(caller.operator, Verdict(self._id, goal))
-        caller.office.update(verdict=verdict)
+        caller.inventory.update(verdict=verdict)
         waiting, keeping = set(self._terms), []
         while waiting and caller.now() < self._ends_at:
             await _send(caller, waiting, verdict)
@@ -283,7 +318,7 @@ def _seconds_to_rest(report: CutoverReport, *, told: bool) -> float:
 
 async def _send(caller: Caller, names: Collection[str], verdict: bytes) -> None:
     """The inquiry behind it has it repeated until it has arrived."""
-    peers = [caller.office.core(name).peer for name in names]
+    peers = [caller.inventory.core(name).peer for name in names]
     await caller.call(peers, Inquiry(secrets.token_bytes(16)), first=verdict)
 
 

@@ -8,6 +8,7 @@ import hashlib
 import re
 import secrets
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
@@ -17,11 +18,11 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from msgspec import Meta
 
-from ...agent.config import BOOTSTRAP_FILE, ROOT_FILE
-from ...agent.errors import InputError
-from ...agent.files import read_bytes, read_text, write_private
+from ...host.bundle import BOOTSTRAP_FILE, ROOT_FILE
+from ...host.errors import InputError
+from ...host.files import read_bytes, read_text, write_private
 from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
-from .office import KEY_FILE, MAX_STATE_BYTES, STATE_FILE, Office, State
+from .inventory import KEY_FILE, MAX_STATE_BYTES, STATE_FILE, Inventory, State
 
 MAX_PARTS = 255
 # The state comes last: a folder counts as a network once that file is there.
@@ -31,6 +32,8 @@ _PART = re.compile(r"meshkey-part-1 ([0-9a-f]{8}) ([0-9]{1,3}) ([0-9a-f]{32}) ([
 
 
 class Backup(Stored, frozen=True):
+    """The backup's file. Its `box` holds the folder's files, as JSON."""
+
     needed: Annotated[int, Meta(ge=1, le=MAX_PARTS)]
     nonce: Annotated[bytes, Meta(min_length=12, max_length=12)]
     box: bytes
@@ -40,28 +43,37 @@ class Backup(Stored, frozen=True):
         return self.nonce[:4].hex()
 
 
-def part_paths(path: Path, parts: int) -> list[Path]:
-    return [path.with_name(f"{path.name}.part{number}") for number in range(1, parts + 1)]
+@dataclass(frozen=True)
+class BackupFiles:
+    """Where a backup goes."""
+
+    file: Path
+    parts: list[Path]
+    needed: int
 
 
-def back_up(office: Office, path: Path, parts: int, needed: int, *, dry_run: bool) -> None:
+def plan_backup(path: Path, parts: int, needed: int) -> BackupFiles:
+    """Raises if it could not be written."""
     if needed > parts:
         raise InputError(f"cannot need {needed} parts of only {parts}")
-    if taken := [each for each in (path, *part_paths(path, parts)) if each.exists()]:
+    paths = [path.with_name(f"{path.name}.part{number}") for number in range(1, parts + 1)]
+    if taken := [each for each in (path, *paths) if each.exists()]:
         raise InputError(f"{taken[0]} exists, and would be lost; give another name")
     if not path.parent.is_dir():
         raise InputError(f"there is no folder {path.parent}")
-    if dry_run:
-        return
-    present = [office.folder / name for name in _FILES if (office.folder / name).exists()]
+    return BackupFiles(path, paths, needed)
+
+
+def back_up(inventory: Inventory, to: BackupFiles) -> None:
+    present = [inventory.folder / name for name in _FILES if (inventory.folder / name).exists()]
     content = msgspec.json.encode({each.name: each.read_bytes() for each in present})
     key, nonce = secrets.token_bytes(16), secrets.token_bytes(12)
-    backup = Backup(needed, nonce, AESGCM(key).encrypt(nonce, content, _PURPOSE))
-    shares = Shamir.split(needed, parts, key)
-    for part, (number, share) in zip(part_paths(path, parts), shares, strict=True):
+    backup = Backup(to.needed, nonce, AESGCM(key).encrypt(nonce, content, _PURPOSE))
+    shares = Shamir.split(to.needed, len(to.parts), key)
+    for part, (number, share) in zip(to.parts, shares, strict=True):
         line = f"meshkey-part-1 {backup.id} {number} {share.hex()}"
         write_private(part, f"{line} {_checksum(line)}\n".encode())
-    write_private(path, msgspec.json.encode(backup))
+    write_private(to.file, msgspec.json.encode(backup))
 
 
 def open_backup(path: Path, parts: Sequence[Path]) -> dict[str, bytes]:
@@ -83,19 +95,26 @@ def open_backup(path: Path, parts: Sequence[Path]) -> dict[str, bytes]:
     return msgspec.json.decode(content, type=dict[str, bytes])
 
 
-def restore(files: dict[str, bytes], folder: Path, *, dry_run: bool) -> bool:
+def is_restorable(files: dict[str, bytes], folder: Path) -> bool:
     """False if `folder` has this network already; what it knows may be newer than the backup."""
     if (folder / STATE_FILE).exists() or (folder / KEY_FILE).exists():
         if not (folder / KEY_FILE).exists() or read_bytes(folder / KEY_FILE) != files[KEY_FILE]:
             raise InputError(f"{folder} already holds another network; give another --dir")
         if (folder / STATE_FILE).exists():
-            Office(folder)  # a damaged one is reported
+            Inventory(folder)  # a damaged one is reported
             return False
+    return True
+
+
+def restore(files: dict[str, bytes], folder: Path) -> bool:
+    """Returns whether it has written anything."""
+    if not is_restorable(files, folder):
+        return False
     state = msgspec.json.decode(files[STATE_FILE], type=State)
     state = msgspec.structs.replace(state, restored=True, knew_key_is_whole=False)
     files = files | {STATE_FILE: msgspec.json.encode(state)}
     for name in _FILES:
-        if name in files and not dry_run:
+        if name in files:
             write_private(folder / name, files[name])
     return True
 

@@ -5,41 +5,48 @@ import contextlib
 import secrets
 from collections.abc import Awaitable, Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
-from ...protocol import envelope, mqtt
+from ...host.mqtt.dialer import Dialer
 from ...protocol.errors import Refused
-from ...protocol.exchange import Round
-from ...protocol.manifest import Manifest, Peer, SignedManifest
-from ...protocol.messages import Answer, Ask, Inquiry, Outcome, Report, Secret
-from .office import Office
+from ...protocol.router.exchange import Round
+from ...protocol.trust import read_manifest
+from ...protocol.wire import envelope
+from ...protocol.wire.manifest import Manifest, Peer, SignedManifest
+from ...protocol.wire.messages import Answer, Ask, CommandReply, Inquiry, Report, Secret
+from .inventory import Inventory
 
 TIMEOUT_SECONDS = 5.0
 REPEAT_SECONDS = 1.0
 
 T = TypeVar("T")
+Warn = Callable[[str], None]
 
 
 @dataclass
-class _Call:
+class _Pending:
+    """One message that is under way."""
+
     waiting: set[str]
-    replies: dict[str, tuple[Outcome | Answer, bytes]] = field(default_factory=dict)
+    replies: dict[str, tuple[CommandReply | Answer, bytes]] = field(default_factory=dict)
     done: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class Caller:
-    def __init__(self, office: Office, timeout: float) -> None:
-        self.office, self.timeout = office, timeout
-        self.operator = office.authority.operator()
-        self.dialer = mqtt.Dialer(self.operator.name, office.tls(self.operator), self._hear)
-        self._calls: dict[bytes, _Call] = {}
+    """The controller on the network, under an operator's name that lasts for one command."""
+
+    def __init__(self, inventory: Inventory, timeout: float) -> None:
+        self.inventory, self.timeout = inventory, timeout
+        self.operator = inventory.authority.operator()
+        self.dialer = Dialer(self.operator.name, inventory.tls(self.operator), self._hear)
+        self._calls: dict[bytes, _Pending] = {}
 
     async def call(
         self, peers: Sequence[Peer], message: envelope.Message, *, first: bytes | None = None
-    ) -> dict[str, tuple[Outcome | Answer, bytes]]:
+    ) -> dict[str, tuple[CommandReply | Answer, bytes]]:
         """The replies that came in time, read and as signed. `first` goes ahead of each try."""
         payload = envelope.sign(self.operator, message)
-        call = self._calls[envelope.digest(payload)] = _Call({peer.name for peer in peers})
+        call = self._calls[envelope.digest(payload)] = _Pending({peer.name for peer in peers})
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(self.timeout):
                 while call.waiting:
@@ -73,14 +80,14 @@ class Caller:
         return found
 
     def peers(self, names: Container[str]) -> list[Peer]:
-        return [peer for peer in self.office.peers if peer.name in names]
+        return [peer for peer in self.inventory.peers if peer.name in names]
 
     def manifests(self, reports: Mapping[str, Report]) -> list[SignedManifest]:
         """Ours first, then every other that a router holds."""
-        found = [self.office.manifest] if self.office.manifest else []
+        found = [self.inventory.manifest] if self.inventory.manifest else []
         for payload in sorted({report.manifest for report in reports.values()} - {b""}):
             with contextlib.suppress(Refused):
-                found.append(SignedManifest.read(self.office.root, payload))
+                found.append(read_manifest(self.inventory.root, payload))
         return found
 
     def now(self) -> float:
@@ -96,23 +103,37 @@ class Caller:
 
     def _hear(self, _: str, payload: bytes) -> None:
         try:
-            sender, body = envelope.authenticate(self.office.root, payload)
-            reply: Outcome | Answer = envelope.decode(body, Outcome | Answer)  # type: ignore[arg-type]
+            sender, body = envelope.authenticate(self.inventory.root, payload)
+            reply: CommandReply | Answer = envelope.decode(body, CommandReply | Answer)  # type: ignore[arg-type]
         except Refused:
             return
         call = self._calls.get(reply.request)
-        if call and sender.name in call.waiting and sender == self.office.core(sender.name).subject:
+        if (
+            call
+            and sender.name in call.waiting
+            and sender == self.inventory.core(sender.name).subject
+        ):
             call.waiting.remove(sender.name)
             call.replies[sender.name] = (reply, payload)
             if not call.waiting:
                 call.done.set()
 
 
+class Call(Protocol):
+    """Runs some work over connections of its own, so that none idles while a person decides."""
+
+    def __call__(self, work: Callable[[Caller], Awaitable[T]], /) -> T: ...
+
+
+def over_mqtt(inventory: Inventory, timeout: float) -> Call:
+    return lambda work: with_caller(inventory, work, timeout)
+
+
 def with_caller(
-    office: Office, work: Callable[[Caller], Awaitable[T]], timeout: float = TIMEOUT_SECONDS
+    inventory: Inventory, work: Callable[[Caller], Awaitable[T]], timeout: float = TIMEOUT_SECONDS
 ) -> T:
     async def main() -> T:
-        caller = Caller(office, timeout)
+        caller = Caller(inventory, timeout)
         try:
             return await work(caller)
         finally:

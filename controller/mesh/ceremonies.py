@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 
 from msgspec.structs import replace
 
-from ...agent.errors import OperationError
-from ...protocol.coordination import Blame, Ground, coordinate
+from ...host.errors import OperationError
+from ...protocol.ceremony.coordinator import Blame, Ground, coordinate
 from ...protocol.errors import Refused
-from ...protocol.manifest import Core
-from ...protocol.messages import Agenda, DealOrder
+from ...protocol.wire.manifest import Core
+from ...protocol.wire.messages import Agenda, DealOrder
 from .calls import Caller
-from .office import Office
+from .inventory import Inventory
 
 
 class CeremonyStopped(OperationError):
@@ -30,8 +30,8 @@ async def hold_ceremony(
     warn: Callable[[str], None],
 ) -> tuple[bytes, ...]:
     """The new commitments. The first t `dealers` reshare, and with none the key is a fresh one."""
-    office = caller.office
-    base = office.manifest.body if office.manifest else None
+    inventory = caller.inventory
+    base = inventory.manifest.body if inventory.manifest else None
     version, needed = (base.version, base.threshold) if base else (0, 0)
     while True:
         agenda = Agenda(secrets.token_bytes(16), version, members, threshold, (*dealers[:needed],))
@@ -41,7 +41,7 @@ async def hold_ceremony(
             raise OperationError(f"the ceremony cannot begin: {error}. No core changed.") from None
         except Blame as blame:
             if blame.ground is Ground.LIE:
-                _note_lie(office, blame)
+                _note_lie(inventory, blame)
             dealers = [name for name in dealers if name != blame.culprit]
             if not (blame.as_dealer and agenda.old_dealers and len(dealers) >= needed):
                 raise CeremonyStopped(_explain(blame), blame) from None
@@ -69,14 +69,16 @@ def _explain(blame: Blame) -> str:
 
 
 async def _coordinate(caller: Caller, agenda: Agenda) -> tuple[bytes, ...]:
-    office, base = caller.office, caller.office.manifest
-    rounds = coordinate(office.root, agenda, base.body if base else None)
+    inventory, base = caller.inventory, caller.inventory.manifest
+    rounds = coordinate(inventory.root, agenda, base.body if base else None)
     peers, message = next(rounds)
     while True:
         dealing = isinstance(message, DealOrder)
-        peers = [office.core(each.name).peer for each in peers]  # The manifest's may be outdated.
+        peers = [
+            inventory.core(each.name).peer for each in peers
+        ]  # The manifest's may be outdated.
         if dealing and agenda.old_dealers:
-            _note_members(office, agenda)
+            _note_members(inventory, agenda)
         replies = await caller.call(peers, message, first=base.payload if base else None)
         if silent := [peer for peer in peers if peer.name not in replies]:
             why = caller.why_silent(silent[0])
@@ -88,17 +90,17 @@ async def _coordinate(caller: Caller, agenda: Agenda) -> tuple[bytes, ...]:
             return commitments
 
 
-def _note_members(office: Office, agenda: Agenda) -> None:
+def _note_members(inventory: Inventory, agenda: Agenda) -> None:
     """Pieces of the live key are about to be sealed to them. They may overhear those at once."""
-    assert office.manifest is not None
-    members, state = {core.peer.name for core in agenda.members}, office.state
-    retiring = {*state.retiring, *members} - set(office.manifest.body.core_names)
+    assert inventory.manifest is not None
+    members, state = {core.peer.name for core in agenda.members}, inventory.state
+    retiring = {*state.retiring, *members} - set(inventory.manifest.body.core_names)
     knew_key = {*state.knew_key, *members}
-    office.update(retiring=tuple(sorted(retiring)), knew_key=tuple(sorted(knew_key)))
+    inventory.update(retiring=tuple(sorted(retiring)), knew_key=tuple(sorted(knew_key)))
 
 
-def _note_lie(office: Office, blame: Blame) -> None:
-    routers = office.state.routers
-    office.update(
+def _note_lie(inventory: Inventory, blame: Blame) -> None:
+    routers = inventory.state.routers
+    inventory.update(
         routers=routers | {blame.culprit: replace(routers[blame.culprit], lied=str(blame))}
     )

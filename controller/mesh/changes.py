@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
-from ...agent.errors import InputError, OperationError
-from ...protocol.fields import CROWDED
-from ...protocol.manifest import Core, Manifest
-from ..names import name_some
-from .choosing import Brief, by_the_map, without_the_map
-from .dating import is_misdated
-from .office import NO_KEY, Office
+from ...host.errors import InputError, OperationError
+from ...host.names import name_some
+from ...protocol.wire.fields import CROWDED
+from ...protocol.wire.manifest import Core, Manifest
+from .choosing import Constraints, by_the_map, without_the_map
+from .generations import is_misdated
+from .inventory import NO_KEY, Inventory
 from .revocations import advise_on_room, next_revocations, unable_to_shorten
-from .stock import is_forked
 from .survey import Survey
+from .syncing import is_forked
 
 if TYPE_CHECKING:
     from ..placement import Plan
@@ -22,8 +22,8 @@ DEFAULT_SIZE = (5, 3)
 
 
 @dataclass(frozen=True)
-class Wish:
-    """By default: the service as it is, with the places of lost cores filled."""
+class ChangeRequest:
+    """What the operator asks for. By default: the service as it is, with lost cores replaced."""
 
     size: tuple[int, int] | None = None
     max_moves: int | None = None
@@ -35,6 +35,8 @@ class Wish:
     rekey: bool = False
     anyway: bool = False
     """Sign from a restored folder, though most routers are silent."""
+    leave_out: bool = False
+    """Make the first key, though that cuts some routers off."""
     dead: tuple[str, ...] | None = None
     """From `watch`: change nothing without a quorum, or if another core is silent or failing."""
     avoid: tuple[str, ...] = ()
@@ -45,6 +47,8 @@ class Wish:
 
 @dataclass(frozen=True)
 class Change:
+    """What it takes to meet a request, given what the survey has found."""
+
     survey: Survey
     cores: tuple[str, ...]
     threshold: int
@@ -80,43 +84,45 @@ class Change:
         return silent if len(silent) >= signed.body.threshold else []
 
 
-def propose(office: Office, survey: Survey, wish: Wish) -> Change:
-    signed, state = survey.manifest, office.state
-    if state.restored and not wish.anyway and 2 * len(survey.reports) <= len(office.peers):
+def propose(inventory: Inventory, survey: Survey, request: ChangeRequest) -> Change:
+    signed, state = survey.manifest, inventory.state
+    if state.restored and not request.anyway and 2 * len(survey.reports) <= len(inventory.peers):
         raise OperationError(
             f"this folder comes from a backup, and only {len(survey.reports)} of "
-            f"{len(office.peers)} routers answered: more than half must, so that it learns the "
+            f"{len(inventory.peers)} routers answered: more than half must, so that it learns the "
             "newest manifest before it signs. If the others are gone for good, add --anyway"
         )
-    revoke = _revocable(office, survey, wish)
+    revoke = _revocable(inventory, survey, request)
     if signed is None:
         if state.manifest:
             raise OperationError(
                 "the manifest in this folder cannot be read, and no router that has the last "
                 "one answered. Bring one back, and try again"
             )
-        if wish.refresh or wish.rekey:
+        if request.refresh or request.rekey:
             raise OperationError("this mesh has no service yet: run `meshkey apply`")
-        change = _place(office, Change(survey, (), 0, revoke=revoke), wish)
+        change = _place(inventory, Change(survey, (), 0, revoke=revoke), request)
         return replace(change, ceremony="fresh", why_fresh="it is the first")
     old = signed.body
-    as_it_is = Change(survey, tuple(old.core_names), old.threshold, revoke=revoke, keys=wish.keys)
-    as_it_is = replace(as_it_is, repairs=_repairs(office, old, as_it_is))
-    if wish.dead is not None:
+    as_it_is = Change(
+        survey, tuple(old.core_names), old.threshold, revoke=revoke, keys=request.keys
+    )
+    as_it_is = replace(as_it_is, repairs=_repairs(inventory, old, as_it_is))
+    if request.dead is not None:
         lost = (set(old.core_names) - set(survey.reports)) | set(survey.signing.failing)
-        if not can_sign(as_it_is) or not lost <= set(wish.dead):
+        if not can_sign(as_it_is) or not lost <= set(request.dead):
             raise OperationError("more cores have just fallen silent, so nothing is changed")
-    if not wish.revoke:
-        return _in_full(office, old, as_it_is, wish)
+    if not request.revoke:
+        return _in_full(inventory, old, as_it_is, request)
     # Nothing else that is amiss may hold up a revocation.
-    if can_sign(as_it_is) and not (wish.size or _why_exposed(office, revoke)):
+    if can_sign(as_it_is) and not (request.size or _why_exposed(inventory, revoke)):
         return as_it_is
     try:
-        return _in_full(office, old, as_it_is, wish)
+        return _in_full(inventory, old, as_it_is, request)
     except (InputError, OperationError) as error:
         if can_sign(as_it_is):
             return replace(as_it_is, obstacle=error.message)
-        message = f"{name_some(wish.revoke)} cannot be shut out yet: {error.message}"
+        message = f"{name_some(request.revoke)} cannot be shut out yet: {error.message}"
         raise type(error)(message) from None
 
 
@@ -135,9 +141,9 @@ def holders(survey: Survey, but: tuple[str, ...] = ()) -> list[str]:
     return sorted(survey.signing.signers.difference(but))
 
 
-def moved_cores(office: Office, manifest: Manifest) -> dict[str, Core]:
+def moved_cores(inventory: Inventory, manifest: Manifest) -> dict[str, Core]:
     """The cores that are enrolled at another address than the manifest has, with the new one."""
-    enrolled = {peer.name: office.core(peer.name) for peer in office.peers}
+    enrolled = {peer.name: inventory.core(peer.name) for peer in inventory.peers}
     return {
         name: enrolled[name]
         for name, core in zip(manifest.core_names, manifest.cores, strict=True)
@@ -145,25 +151,25 @@ def moved_cores(office: Office, manifest: Manifest) -> dict[str, Core]:
     }
 
 
-def _revocable(office: Office, survey: Survey, wish: Wish) -> tuple[str, ...]:
+def _revocable(inventory: Inventory, survey: Survey, request: ChangeRequest) -> tuple[str, ...]:
     """Earlier revocations that found no room hold up no other change."""
     signed = survey.manifest
-    for asked in ({*wish.revoke, *office.state.revoked}, set(wish.revoke)):
+    for asked in ({*request.revoke, *inventory.state.revoked}, set(request.revoke)):
         names = tuple(sorted(name for name in asked if not (signed and signed.revokes(name))))
-        new = office.keys_of(names, wish.keys)
-        if not names or next_revocations(office, survey, new).fill <= 1:
+        new = inventory.keys_of(names, request.keys)
+        if not names or next_revocations(inventory, survey, new).fill <= 1:
             return names
     raise OperationError(
         "nothing was changed, because the manifest has no room for more revocations. "
-        + advise_on_room(office, survey, new).replace("meshkey apply", "meshkey revoke")
+        + advise_on_room(inventory, survey, new).replace("meshkey apply", "meshkey revoke")
     )
 
 
-def _repairs(office: Office, old: Manifest, change: Change) -> tuple[str, ...]:
+def _repairs(inventory: Inventory, old: Manifest, change: Change) -> tuple[str, ...]:
     keyless = [each.name for each in old.revoked if each.public_key == NO_KEY]
-    found = [name for name, key in office.keys_of(keyless, change.keys).items() if key != NO_KEY]
-    moved = sorted(moved_cores(office, old))
-    shorter = old.revocations_fill > CROWDED >= next_revocations(office, change.survey, {}).fill
+    found = [name for name, key in inventory.keys_of(keyless, change.keys).items() if key != NO_KEY]
+    moved = sorted(moved_cores(inventory, old))
+    shorter = old.revocations_fill > CROWDED >= next_revocations(inventory, change.survey, {}).fill
     repairs = {
         f"The manifest gets the new address of {name_some(moved)}.": moved,
         f"The key of {name_some(found)} is revoked too.": found,
@@ -173,21 +179,23 @@ def _repairs(office: Office, old: Manifest, change: Change) -> tuple[str, ...]:
     return tuple(sentence for sentence, applies in repairs.items() if applies)
 
 
-def _in_full(office: Office, old: Manifest, as_it_is: Change, wish: Wish) -> Change:
+def _in_full(
+    inventory: Inventory, old: Manifest, as_it_is: Change, request: ChangeRequest
+) -> Change:
     survey, revoke = as_it_is.survey, as_it_is.revoke
-    if wish.refresh:
+    if request.refresh:
         _check_refreshable(old, survey, revoke)
-    change = as_it_is if wish.refresh else _place(office, as_it_is, wish)
-    routers = office.state.routers
-    dealers = [name for name in holders(survey, revoke + wish.avoid) if not routers[name].lied]
+    change = as_it_is if request.refresh else _place(inventory, as_it_is, request)
+    routers = inventory.state.routers
+    dealers = [name for name in holders(survey, revoke + request.avoid) if not routers[name].lied]
     dealers.sort(key=lambda name: routers[name].no_core)
     change = replace(change, dealers=tuple(dealers))
-    if why := _why_fresh(office, old, change, wish):
+    if why := _why_fresh(inventory, old, change, request):
         return replace(change, ceremony="fresh", why_fresh=why)
-    same = {core.subject for core in old.cores} == {office.core(n).subject for n in change.cores}
+    same = {core.subject for core in old.cores} == {inventory.core(n).subject for n in change.cores}
     whole = len(holders(survey, revoke)) == len(old.cores)
-    stale = office.state.retiring or any(r.status.stale_shares for r in survey.reports.values())
-    if same and old.threshold == change.threshold and whole and not stale and not wish.refresh:
+    stale = inventory.state.retiring or any(r.status.stale_shares for r in survey.reports.values())
+    if same and old.threshold == change.threshold and whole and not stale and not request.refresh:
         return change
     return replace(change, ceremony="reshare")
 
@@ -205,56 +213,61 @@ def _check_refreshable(old: Manifest, survey: Survey, revoke: tuple[str, ...]) -
         )
 
 
-def _why_exposed(office: Office, revoke: tuple[str, ...]) -> str | None:
+def _why_exposed(inventory: Inventory, revoke: tuple[str, ...]) -> str | None:
     """A router that is stolen now may have lied when it confirmed erasing a share."""
-    state = office.state
-    if thieves := office.dealt_to & {*state.revoked, *revoke}:
+    state = inventory.state
+    if thieves := inventory.dealt_to & {*state.revoked, *revoke}:
         return f"{min(thieves)} is revoked, and may hold a share"
     unrecorded = {n for n in revoke if not (state.knew_key_is_whole and n in state.routers)}
-    if doubtful := office.perhaps_exposed_to | unrecorded:
+    if doubtful := inventory.perhaps_exposed_to | unrecorded:
         return f"{min(doubtful)} is revoked, and may have been dealt a share off the record"
     return None
 
 
-def _why_fresh(office: Office, old: Manifest, change: Change, wish: Wish) -> str | None:
+def _why_fresh(
+    inventory: Inventory, old: Manifest, change: Change, request: ChangeRequest
+) -> str | None:
     """t old shares give the old key for ever, so each that leaves must be known to be erased."""
     survey = change.survey
-    if wish.rekey:
+    if request.rekey:
         return "you asked for one"
     if is_forked(survey.manifests):
         return "routers hold manifests from two controllers"
     if len(change.dealers) < old.threshold:
         count = len(change.dealers)
         return f"only {count} cores answer with a share, and resharing takes {old.threshold}"
-    if why := _why_exposed(office, change.revoke):
+    if why := _why_exposed(inventory, change.revoke):
         return why
-    for name in sorted({*old.core_names, *office.state.retiring} - set(change.cores)):
+    for name in sorted({*old.core_names, *inventory.state.retiring} - set(change.cores)):
         if name not in survey.reports or (name in old.core_names and name not in change.dealers):
             return f"{name} cannot confirm that it has erased its share"
     return None
 
 
-def _place(office: Office, as_it_is: Change, wish: Wish) -> Change:
+def _place(inventory: Inventory, as_it_is: Change, request: ChangeRequest) -> Change:
     survey, old = as_it_is.survey, as_it_is.survey.manifest
-    liars = office.liars
-    unfit = {*wish.avoid, *survey.signing.failing, *liars}
-    if old and old.body.shortened:  # It would sign for the routers in those revocations.
-        unfit |= set(unable_to_shorten(office, survey)) & set(survey.reports)
-    n, t = wish.size or ((len(as_it_is.cores), as_it_is.threshold) if old else DEFAULT_SIZE)
-    survive = office.state.limits.survive
-    if wish.revoke:
-        # Never for routers that are silent or failing: whoever drops messages could lower t.
-        if not (left := len({peer.name for peer in office.peers} - {*as_it_is.revoke, *liars})):
+    liars = inventory.liars
+    unfit = {*request.avoid, *survey.signing.failing, *liars}
+    if old and old.body.shortened:  # An old core would serve those routers.
+        unfit |= set(unable_to_shorten(inventory, survey)) & set(survey.reports)
+    n, t = request.size or ((len(as_it_is.cores), as_it_is.threshold) if old else DEFAULT_SIZE)
+    survive = inventory.state.limits.survive
+    if request.revoke:
+        # The service shrinks only if too few routers are enrolled. If silent ones counted as lost,
+        # whoever can drop their messages could lower t.
+        if not (left := len({peer.name for peer in inventory.peers} - {*as_it_is.revoke, *liars})):
             raise OperationError("no router would be left to be a core")
-        if not wish.size:
+        if not request.size:
             n, t = min(n, left), min(t, left)
         survive = min(survive, n - t)
-    brief = Brief(n, t, survive, as_it_is.revoke, unfit, wish.cores, wish.replan, wish.max_moves)
+    constraints = Constraints(
+        n, t, survive, as_it_is.revoke, unfit, request.cores, request.replan, request.max_moves
+    )
     try:
-        choice = by_the_map(office, survey, brief)
+        choice = by_the_map(inventory, survey, constraints)
     except Exception as error:  # Not even a fault in the planner may keep a thief in the mesh.
         # Marks are broken only if the revocation could not come into force otherwise.
-        if not wish.revoke or (isinstance(error, InputError) and can_sign(as_it_is)):
+        if not request.revoke or (isinstance(error, InputError) and can_sign(as_it_is)):
             raise
-        choice = without_the_map(office, survey, brief)
+        choice = without_the_map(inventory, survey, constraints)
     return replace(as_it_is, cores=choice.cores, threshold=t, plan=choice.plan)

@@ -1,14 +1,18 @@
-"""Which routers are to be the cores. The map is the routers' own word, so it only fills places."""
+"""Which routers are to be the cores.
+
+The map rests on what routers report, and they may lie. So it decides who fills a free place, and
+unseats a working core only when the operator asks for that.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from statistics import median_low
 from typing import TYPE_CHECKING
 
-from ...agent.errors import InputError, OperationError
-from ..names import name_some
-from .inventory import marked_map
-from .office import Office
+from ...host.errors import InputError, OperationError
+from ...host.names import name_some
+from .inventory import Inventory
+from .live_map import as_graph, marked_map
 from .survey import Survey
 
 if TYPE_CHECKING:
@@ -18,8 +22,8 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Brief:
-    """What the choice must meet."""
+class Constraints:
+    """What the choice of cores must meet."""
 
     cores: int
     threshold: int
@@ -36,38 +40,41 @@ class Brief:
 
 @dataclass(frozen=True)
 class Choice:
+    """The cores, with the planner's scores if it chose them."""
+
     cores: tuple[str, ...]
     plan: "Plan | None" = None
 
 
-def by_the_map(office: Office, survey: Survey, brief: Brief) -> Choice:
+def by_the_map(inventory: Inventory, survey: Survey, constraints: Constraints) -> Choice:
     from ..placement import evaluate, largest_component, place
-    from ..topology.formats import from_netjson
 
-    graph = from_netjson(marked_map(office, survey))
-    graph.remove_nodes_from([*brief.gone, *survey.silent])
-    for name in set(brief.unfit).intersection(graph).difference(brief.chosen):
+    graph = as_graph(marked_map(inventory, survey))
+    graph.remove_nodes_from([*constraints.gone, *survey.silent])
+    for name in set(constraints.unfit).intersection(graph).difference(constraints.chosen):
         graph.nodes[name]["no_core"] = True
-    n, t, survive = brief.cores, brief.threshold, brief.survive
+    n, t, survive = constraints.cores, constraints.threshold, constraints.survive
     allowed = {name for name in graph if not graph.nodes[name].get("no_core")}
     today = survey.core_names
     unlinked = []
     if today:
         too_few = len(allowed.intersection(largest_component(graph))) < n <= len(today)
-        unlinked = _link_up(graph, [*today, *brief.chosen, *sorted(allowed if too_few else ())])
+        unlinked = _link_up(
+            graph, [*today, *constraints.chosen, *sorted(allowed if too_few else ())]
+        )
     usable = set(largest_component(graph))
-    _check_enough(office, survey, brief, usable)
-    limit = office.state.limits.time_limit
-    if brief.chosen:
-        if absent := sorted(set(brief.chosen) - usable):
+    _check_enough(inventory, survey, constraints, usable)
+    limit = inventory.state.limits.time_limit
+    if constraints.chosen:
+        if absent := sorted(set(constraints.chosen) - usable):
             raise InputError(f"{absent[0]} cannot be a core: it is unknown, silent or has no link")
         # With all of them kept, the planner only checks the marks.
-        place(graph, n, t, keep=brief.chosen, survive=survive, time_limit=limit)
-        plan = evaluate(graph, brief.chosen, t, survive=survive)
+        place(graph, n, t, keep=constraints.chosen, survive=survive, time_limit=limit)
+        plan = evaluate(graph, constraints.chosen, t, survive=survive)
     else:
-        keep = [] if brief.replan else [name for name in today if name in allowed]
+        keep = [] if constraints.replan else [name for name in today if name in allowed]
         # Unless told otherwise, move the fewest cores that the marks allow: as a rule, none.
-        tries = range(len(keep) + 1) if brief.max_moves is None else [brief.max_moves]
+        tries = range(len(keep) + 1) if constraints.max_moves is None else [constraints.max_moves]
         for moves in tries:
             try:
                 most = moves if keep else None
@@ -84,32 +91,36 @@ def by_the_map(office: Office, survey: Survey, brief: Brief) -> Choice:
     return Choice(tuple(plan.cores), plan)
 
 
-def without_the_map(office: Office, survey: Survey, brief: Brief) -> Choice:
+def without_the_map(inventory: Inventory, survey: Survey, constraints: Constraints) -> Choice:
     """For a revocation that the planner cannot serve. Marks count only as preferences."""
     today = survey.core_names
-    usable = survey.reports.keys() - {*brief.gone}
-    _check_enough(office, survey, brief, usable)
+    usable = survey.reports.keys() - {*constraints.gone}
+    _check_enough(inventory, survey, constraints, usable)
 
     def rank(name: str) -> tuple[bool, bool, bool, str]:
-        router = office.state.routers[name]
+        router = inventory.state.routers[name]
         return name not in today, router.no_core, not router.tamper_resistant, name
 
-    return Choice(tuple(sorted(sorted(usable - {*brief.unfit}, key=rank)[: brief.cores])))
+    return Choice(
+        tuple(sorted(sorted(usable - {*constraints.unfit}, key=rank)[: constraints.cores]))
+    )
 
 
-def _check_enough(office: Office, survey: Survey, brief: Brief, usable: set[str]) -> None:
-    unfit = sorted(usable.intersection(brief.unfit).difference(brief.chosen))
-    if len(usable) - len(unfit) < brief.cores:
+def _check_enough(
+    inventory: Inventory, survey: Survey, constraints: Constraints, usable: set[str]
+) -> None:
+    unfit = sorted(usable.intersection(constraints.unfit).difference(constraints.chosen))
+    if len(usable) - len(unfit) < constraints.cores:
         raise OperationError(
-            f"{brief.cores} cores need as many linked routers, but the survey found {len(usable)} "
-            f"({len(office.peers)} enrolled, {len(survey.silent)} silent)"
+            f"{constraints.cores} cores need as many linked routers, but the survey found "
+            f"{len(usable)} ({len(inventory.peers)} enrolled, {len(survey.silent)} silent)"
             + f", and {name_some(unfit)} cannot serve" * bool(unfit)
             + "; --cores asks for fewer"
         )
 
 
 def _link_up(graph: "nx.DiGraph", wanted: Sequence[str]) -> list[str]:
-    """Join the `wanted` to the largest part. They answer, so they have some link."""
+    """Join the `wanted` to the largest part. A router that answers us must have some link."""
     import networkx as nx
 
     from ..placement import largest_component

@@ -5,18 +5,20 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
-from ...agent.errors import OperationError
-from ...protocol.messages import CUTOVER, Backbone, CutoverReport, Inquiry, Report
-from ...protocol.stages import Stage
-from ..names import name_some
+from ...host.errors import OperationError
+from ...host.names import name_some
+from ...protocol.wire.cutover import Stage
+from ...protocol.wire.messages import CUTOVER, Backbone, CutoverReport, Inquiry, Report
 from .calls import Caller
-from .office import Office
+from .inventory import Inventory
 from .stragglers import Stragglers, find_stragglers
 from .survey import Survey
 
 
 @dataclass(frozen=True)
 class Cutover:
+    """The plan of a cutover."""
+
     goal: Stage
     survey: Survey
     routers: dict[str, CutoverReport]
@@ -57,7 +59,7 @@ class Cutover:
 
 async def ask_about_links(caller: Caller, names: Collection[str]) -> dict[str, Report]:
     """The reports of those that say anything of a cutover."""
-    peers = [caller.office.core(name).peer for name in names]
+    peers = [caller.inventory.core(name).peer for name in names]
     replies = await caller.call(peers, Inquiry(secrets.token_bytes(16), with_cutover=True))
     return {
         n: each for n, (each, _) in replies.items() if isinstance(each, Report) and each.cutover
@@ -70,7 +72,7 @@ async def link_reports(caller: Caller, survey: Survey) -> dict[str, CutoverRepor
 
 
 def plan_cutover(
-    office: Office, survey: Survey, reports: dict[str, CutoverReport], goal: Stage
+    inventory: Inventory, survey: Survey, reports: dict[str, CutoverReport], goal: Stage
 ) -> Cutover:
     if not survey.reports:
         raise OperationError(
@@ -110,12 +112,12 @@ def plan_cutover(
         for name, backbones in moving.items()
         if any(each.mac not in survey.links(name).macs for each in backbones)
     }
-    stragglers = find_stragglers(office, survey, moving, why_not, also)
+    stragglers = find_stragglers(inventory, survey, moving, why_not, also)
     left = set(stragglers.names)
     routers = {name: each for name, each in sorted(movers.items()) if name not in left}
     others = {name: each for name, each in reports.items() if name not in left | routers.keys()}
     return Cutover(
-        goal, survey, routers, stragglers, others, bool(movers), bool(office.state.verdict)
+        goal, survey, routers, stragglers, others, bool(movers), bool(inventory.state.verdict)
     )
 
 

@@ -4,35 +4,32 @@ What a later run must know is stored before the step that makes it true, so the 
 killed anywhere: the old service or the new one works, and a rerun finishes.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
-from ...agent.errors import OperationError
-from ...protocol.fetching import RETRY_SECONDS, ROUND_SECONDS
-from ...protocol.manifest import Generation, Manifest, SignedManifest
-from ...protocol.messages import Report
-from .calls import Caller
+from ...host.errors import OperationError
+from ...protocol.router.fetching import RETRY_SECONDS, ROUND_SECONDS
+from ...protocol.wire.manifest import Generation, Manifest, SignedManifest
+from ...protocol.wire.messages import Report
+from .calls import Caller, Warn
 from .ceremonies import CeremonyStopped, hold_ceremony
 from .changes import Change, can_sign, moved_cores
-from .dating import with_new_generation
-from .office import Office
+from .generations import with_new_generation
+from .inventory import Inventory
 from .revocations import next_revocations
-from .stock import introduce, push
+from .syncing import introduce, push
 
 POLL_SECONDS = 0.25
 # A router that asks before the cores have the manifest waits out a plea, and then asks again.
 SECOND_TRY_SECONDS = ROUND_SECONDS[1] + RETRY_SECONDS[1]
-
-Warn = Callable[[str], None]
 
 
 async def carry_out(
     caller: Caller, change: Change, grace: float, warn: Warn = lambda _: None
 ) -> dict[str, Report]:
     """Returns the reports of the routers that hold the manifest, and a session under it."""
-    office, present, stopped = caller.office, list(change.survey.reports), None
-    office.revoke(change.revoke, change.keys)
-    office.update(restored=False)
+    inventory, present, stopped = caller.inventory, list(change.survey.reports), None
+    inventory.revoke(change.revoke, change.keys)
+    inventory.update(restored=False)
     await introduce(caller, change.survey)
     try:
         if change.needed:
@@ -45,13 +42,13 @@ async def carry_out(
     reports = await push(caller, present)
     erased = {name for name, report in reports.items() if not report.status.stale_shares}
     if change.needed:
-        office.update(retiring=tuple(sorted(set(office.state.retiring) - erased)))
-    if change.ceremony and office.state.retiring:
+        inventory.update(retiring=tuple(sorted(set(inventory.state.retiring) - erased)))
+    if change.ceremony and inventory.state.retiring:
         await _sign_next(caller, replace(change, ceremony="fresh", revoke=()), grace, warn)
         reports = await push(caller, present)
     reports = await _await_sessions(caller, reports)
     if change.obstacle:
-        missing = ", ".join(sorted({peer.name for peer in office.peers} - set(reports)))
+        missing = ", ".join(sorted({peer.name for peer in inventory.peers} - set(reports)))
         message = (
             f"the revocation is in force ({f'unconfirmed: {missing}' if missing else 'all confirm'}"
             "), but a revoked router may still hold a share of the service key: "
@@ -64,8 +61,8 @@ async def carry_out(
 
 
 async def _await_sessions(caller: Caller, reports: dict[str, Report]) -> dict[str, Report]:
-    assert caller.office.manifest is not None
-    generation = caller.office.manifest.body.generation.number
+    assert caller.inventory.manifest is not None
+    generation = caller.inventory.manifest.body.generation.number
 
     def behind() -> list[str]:
         newest = {name: report.status.newest for name, report in reports.items()}
@@ -79,18 +76,18 @@ async def _await_sessions(caller: Caller, reports: dict[str, Report]) -> dict[st
 
 
 async def _sign_next(caller: Caller, change: Change, grace: float, warn: Warn) -> None:
-    office, fresh = caller.office, change.ceremony == "fresh"
-    old = office.manifest.body if office.manifest else None
+    inventory, fresh = caller.inventory, change.ceremony == "fresh"
+    old = inventory.manifest.body if inventory.manifest else None
     if change.ceremony:
-        cores, dealers = tuple(map(office.core, change.cores)), () if fresh else change.dealers
+        cores, dealers = tuple(map(inventory.core, change.cores)), () if fresh else change.dealers
         commitments = await hold_ceremony(caller, cores, change.threshold, dealers, warn)
     else:
         assert old is not None
-        moved = moved_cores(office, old)
+        moved = moved_cores(inventory, old)
         cores, commitments = tuple(moved.get(c.peer.name, c) for c in old.cores), old.commitments
     if old is None:
         generations: tuple[Generation, ...] = (
-            Generation(1, commitments[0], office.state.schedule, 0.0, grace, 1),
+            Generation(1, commitments[0], inventory.state.schedule, 0.0, grace, 1),
         )
     elif change.starts_generation:
         reports = change.survey.reports
@@ -98,7 +95,7 @@ async def _sign_next(caller: Caller, change: Change, grace: float, warn: Warn) -
     else:
         generations = old.generations
     number = generations[-1].number
-    revoked = next_revocations(office, change.survey, office.keys_of(change.revoke), number)
+    revoked = next_revocations(inventory, change.survey, inventory.keys_of(change.revoke), number)
     try:
         manifest = Manifest(
             old.version + 1 if old else 1,
@@ -106,24 +103,24 @@ async def _sign_next(caller: Caller, change: Change, grace: float, warn: Warn) -
             commitments,
             generations,
             revoked.listed,
-            _clean_from(office, change, number),
+            _clean_from(inventory, change, number),
             revoked.shortened,
         )
         signed = SignedManifest.sign(caller.operator, manifest)
     except ValueError as error:
         raise OperationError(str(error)) from None
     if old is None or fresh:
-        office.adopt(signed, retiring=(), knew_key=change.cores, knew_key_is_whole=True)
+        inventory.adopt(signed, retiring=(), knew_key=change.cores, knew_key_is_whole=True)
     else:
-        retiring = {*old.core_names, *office.state.retiring} - set(manifest.core_names)
-        office.adopt(signed, retiring=tuple(sorted(retiring)))
+        retiring = {*old.core_names, *inventory.state.retiring} - set(manifest.core_names)
+        inventory.adopt(signed, retiring=tuple(sorted(retiring)))
 
 
-def _clean_from(office: Office, change: Change, newest: int) -> int:
+def _clean_from(inventory: Inventory, change: Change, newest: int) -> int:
     """The first generation that no revoked router can compute, or 0 while one may hold a share."""
-    exposed = office.exposed_to | office.perhaps_exposed_to
+    exposed = inventory.exposed_to | inventory.perhaps_exposed_to
     if exposed and change.ceremony != "fresh":
         return 0
-    if exposed or change.revoke or office.manifest is None:
+    if exposed or change.revoke or inventory.manifest is None:
         return newest
-    return max(office.manifest.body.shuts_out_from, 1)
+    return max(inventory.manifest.body.shuts_out_from, 1)

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 
 from ...crypto import bls
 from ...crypto.schedule import session_message
-from ...protocol.manifest import Generation, Manifest, SignedManifest
-from ...protocol.messages import Plea, Report, Request, Secret, Status
+from ...protocol.wire.manifest import Generation, Manifest, SignedManifest
+from ...protocol.wire.messages import Plea, Report, Request, Secret, Status
 from .calls import Caller
 
 # A question makes a router try the cores that it complains of again. It gets this long to do so.
@@ -23,7 +23,9 @@ PROVERS = 8
 
 
 @dataclass(frozen=True)
-class Signing:
+class Examination:
+    """What the controller has found out about the cores of one manifest."""
+
     signers: frozenset[str] = frozenset()
     failing: Mapping[str, str] = field(default_factory=dict)
     """Cores that claim a share and do not sign, with how that is known."""
@@ -33,7 +35,9 @@ class Signing:
     """Signers that too few routers complain of, with those routers."""
 
 
-async def examine(caller: Caller, signed: SignedManifest, reports: Mapping[str, Report]) -> Signing:
+async def examine(
+    caller: Caller, signed: SignedManifest, reports: Mapping[str, Report]
+) -> Examination:
     manifest = signed.body
     said = {
         n: r.status for n, r in reports.items() if r.status.manifest_version == manifest.version
@@ -42,13 +46,15 @@ async def examine(caller: Caller, signed: SignedManifest, reports: Mapping[str, 
     began, generation = caller.now(), manifest.generation
     shown = await newest_session(caller, manifest, reports)
     partials = await caller.ask(caller.peers(claimants), Request, manifest)
-    # They have just answered, so a bad link is likelier than a refusal.
+    # Ask the silent ones once more: they answered the survey, so a packet may have been lost.
     partials |= await caller.ask(caller.peers(claimants - partials.keys()), Request, manifest)
     # The newest session is the one in use or the next, and more may have begun since it was shown.
     newest = shown[1] if shown and shown[0] == generation else generation.first_session
     since = int((caller.now() - began) / generation.schedule.session_seconds)
     useful = range(newest - 1, newest + 2 + since) if shown else None
-    failing, astray = _unproven(caller.office.root.network, manifest, claimants, partials, useful)
+    failing, astray = _unproven(
+        caller.inventory.root.network, manifest, claimants, partials, useful
+    )
     proven = claimants - failing.keys()
     for _ in range(REVIEWS):
         if not (
@@ -77,7 +83,7 @@ async def examine(caller: Caller, signed: SignedManifest, reports: Mapping[str, 
     signers = frozenset(proven - failing.keys())
     silent_to = accusers(lambda status: status.unheard_cores)
     unheard = cut_off | {core for core, names in silent_to.items() if believed(names)}
-    return Signing(signers, failing, signers & unheard, claims)
+    return Examination(signers, failing, signers & unheard, claims)
 
 
 def _unproven(
@@ -122,7 +128,7 @@ async def newest_session(
     secrets = {secret for each in shown for secret in each}
     for secret in sorted(secrets, key=lambda each: each.slot, reverse=True):
         number, session = secret.slot
-        message = session_message(caller.office.root.network, number, session)
+        message = session_message(caller.inventory.root.network, number, session)
         for generation in (each for each in known if each.number == number):
             if bls.verify(generation.service_key, message, secret.value):
                 return generation, session

@@ -11,17 +11,17 @@ from dataclasses import dataclass
 from statistics import median_low
 from typing import Literal
 
-from ...protocol.fields import CROWDED
-from ...protocol.manifest import Manifest
-from ...protocol.messages import EVIDENCE, Status
-from ..names import name_some
+from ...host.names import name_some
+from ...protocol.wire.fields import CROWDED
+from ...protocol.wire.manifest import Manifest
+from ...protocol.wire.messages import EVIDENCE, Status
 from .changes import moved_cores
-from .dating import is_misdated
-from .examination import Signing
-from .office import Office
+from .examination import Examination
+from .generations import is_misdated
+from .inventory import Inventory
 from .revocations import advise_on_room, next_revocations, unable_to_shorten
-from .stock import is_forked
 from .survey import Survey, known_macs
+from .syncing import is_forked
 
 Level = Literal["critical", "degraded"]
 
@@ -78,6 +78,8 @@ DEGRADED = {
 
 @dataclass(frozen=True)
 class Finding:
+    """One thing that is wrong with a mesh."""
+
     code: str
     level: Level
     routers: list[str]
@@ -93,34 +95,36 @@ def _found(code: str, who: Collection[str] = (), detail: str = "") -> Finding:
 
 
 def find_faults(
-    office: Office, survey: Survey, manifest: Manifest | None, astray: set[str]
+    inventory: Inventory, survey: Survey, manifest: Manifest | None, astray: set[str]
 ) -> list[Finding]:
     """`manifest` is the one in force, whose cores the survey has examined."""
-    if office.manifest is None or manifest is None:
+    if inventory.manifest is None or manifest is None:
         return [_found("no_service")]
     said = {name: report.status for name, report in survey.reports.items()}
     grace = _grace_left(manifest, said)
     concerned = {
-        **_of_cores(office, manifest, said, survey.signing),
-        **_of_routers(office, manifest, said, survey.signing),
-        **_of_twins(office, manifest, said),
-        **_of_links(office, survey, in_grace=grace is not None),
+        **_of_cores(inventory, manifest, said, survey.signing),
+        **_of_routers(inventory, manifest, said, survey.signing),
+        **_of_twins(inventory, manifest, said),
+        **_of_links(inventory, survey, in_grace=grace is not None),
         "astray": astray,
-        "unrevoked": office.unrevoked | _not_in_force(office, manifest),
-        "exposed": office.exposed_to,
-        "perhaps_exposed": office.perhaps_exposed_to - office.exposed_to - office.unrevoked,
-        "too_old": said.keys() & unable_to_shorten(office, survey) if manifest.shortened else (),
+        "unrevoked": inventory.unrevoked | _not_in_force(inventory, manifest),
+        "exposed": inventory.exposed_to,
+        "perhaps_exposed": inventory.perhaps_exposed_to
+        - inventory.exposed_to
+        - inventory.unrevoked,
+        "too_old": said.keys() & unable_to_shorten(inventory, survey) if manifest.shortened else (),
     }
     findings = [_found(code, who) for code, who in concerned.items() if who]
-    findings += _of_service(office, survey, manifest, grace)
+    findings += _of_service(inventory, survey, manifest, grace)
     order = [*CRITICAL, *DEGRADED]
     return sorted(findings, key=lambda each: order.index(each.code))
 
 
-def _not_in_force(office: Office, manifest: Manifest) -> set[str]:
+def _not_in_force(inventory: Inventory, manifest: Manifest) -> set[str]:
     """Revoked in a manifest that was signed, but that no router has."""
-    assert office.manifest is not None
-    ours = office.manifest.body
+    assert inventory.manifest is not None
+    ours = inventory.manifest.body
     return {each.name for each in ours.revoked} - {each.name for each in manifest.revoked}
 
 
@@ -136,7 +140,7 @@ def _grace_left(manifest: Manifest, said: Mapping[str, Status]) -> float | None:
 
 
 def _of_service(
-    office: Office, survey: Survey, manifest: Manifest, grace: float | None
+    inventory: Inventory, survey: Survey, manifest: Manifest, grace: float | None
 ) -> Iterator[Finding]:
     signing = survey.signing
     if is_forked(survey.manifests):
@@ -148,24 +152,24 @@ def _of_service(
     if silent := survey.silent.keys() & manifest.core_names:
         cure = " Bring them back, or replace them: `meshkey apply`."
         yield _found("silent_cores", silent, cure * quorum)
-    if grace:  # One that has run out shows as routers that lack keys.
+    if grace:  # Routers that outstay the grace are reported as lacking keys.
         latest = max((each.generation for each in manifest.revoked), default=0)
         names = [each.name for each in manifest.revoked if each.generation == latest]
-        yield _found("grace", names or office.state.revoked.keys(), f"{grace:.0f} s")
+        yield _found("grace", names or inventory.state.revoked.keys(), f"{grace:.0f} s")
     fill = manifest.revocations_fill
-    if fill > CROWDED >= next_revocations(office, survey, {}, upgraded=True).fill:
-        advice = advise_on_room(office, survey, {})
+    if fill > CROWDED >= next_revocations(inventory, survey, {}, upgraded=True).fill:
+        advice = advise_on_room(inventory, survey, {})
         yield _found("crowded", detail=f"{fill:.0%} of their room in the manifest. {advice}")
 
 
 def _of_cores(
-    office: Office, manifest: Manifest, said: Mapping[str, Status], signing: Signing
+    inventory: Inventory, manifest: Manifest, said: Mapping[str, Status], signing: Examination
 ) -> dict[str, Collection[str]]:
-    moved, accused = moved_cores(office, manifest).keys(), defaultdict(list)
+    moved, accused = moved_cores(inventory, manifest).keys(), defaultdict(list)
     for core, accusers in signing.claims.items():
         for name in accusers:
             accused[name].append(core)
-    routers = {peer.name: office.state.routers[peer.name] for peer in office.peers}
+    routers = {peer.name: inventory.state.routers[peer.name] for peer in inventory.peers}
     return {
         "failing_cores": {name: f"{name} ({why})" for name, why in signing.failing.items()},
         "liars": {name: f"{name} ({each.lied})" for name, each in routers.items() if each.lied},
@@ -182,10 +186,10 @@ def _of_cores(
 
 
 def _of_routers(
-    office: Office, manifest: Manifest, said: Mapping[str, Status], signing: Signing
+    inventory: Inventory, manifest: Manifest, said: Mapping[str, Status], signing: Examination
 ) -> dict[str, Collection[str]]:
-    assert office.manifest is not None
-    version = office.manifest.body.version
+    assert inventory.manifest is not None
+    version = inventory.manifest.body.version
     spent = {name for name, each in said.items() if _lacks_keys(each, manifest)}
     unreached = spent | {name for name, each in said.items() if each.quorum is False}
     quorum, stopped = len(signing.signers) >= manifest.threshold, 2 * len(spent) > len(said)
@@ -194,11 +198,11 @@ def _of_routers(
         "unreached": unreached if quorum and not stopped else (),
         "behind": {name for name, each in said.items() if each.manifest_version < version},
         "stale_shares": {n for n, each in said.items() if each.stale_shares}
-        | set(office.state.retiring) - office.exposed_to,
+        | set(inventory.state.retiring) - inventory.exposed_to,
         "staged": {name for name, each in said.items() if each.links == "staged"},
         "moving": {name for name, each in said.items() if each.links == "moving"},
         "faulty": {name for name, each in said.items() if each.problems},
-        "silent": {peer.name for peer in office.peers} - said.keys() - {*manifest.core_names},
+        "silent": {peer.name for peer in inventory.peers} - said.keys() - {*manifest.core_names},
     }
 
 
@@ -212,10 +216,10 @@ def _lacks_keys(status: Status, manifest: Manifest) -> bool:
 
 
 def _of_twins(
-    office: Office, manifest: Manifest, said: Mapping[str, Status]
+    inventory: Inventory, manifest: Manifest, said: Mapping[str, Status]
 ) -> dict[str, Collection[str]]:
     """A router is believed about itself, and so are t cores, since fewer may all be stolen."""
-    named = {name: {*each.twins} - office.state.revoked.keys() for name, each in said.items()}
+    named = {name: {*each.twins} - inventory.state.revoked.keys() for name, each in said.items()}
     seen_by = defaultdict(set)
     for name, each in named.items():
         for twin in each:
@@ -229,12 +233,14 @@ def _of_twins(
     }
 
 
-def _of_links(office: Office, survey: Survey, *, in_grace: bool) -> dict[str, Collection[str]]:
-    members = {peer.name for peer in office.peers}
-    revoked = office.state.revoked
+def _of_links(
+    inventory: Inventory, survey: Survey, *, in_grace: bool
+) -> dict[str, Collection[str]]:
+    members = {peer.name for peer in inventory.peers}
+    revoked = inventory.state.revoked
     owners = defaultdict(set)
     claimed_now = ((name, survey.links(name).macs) for name in survey.reports)
-    for name, macs in (*known_macs(office).items(), *claimed_now):
+    for name, macs in (*known_macs(inventory).items(), *claimed_now):
         for mac in macs:
             owners[mac].add(name)
     # A router of the first release proves nothing, and neither does one whose daemon is down.

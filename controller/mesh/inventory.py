@@ -1,55 +1,264 @@
-"""What the operator says of routers, for the planner to obey."""
+"""The controller's folder: the operator's key, the inventory of routers, the newest manifest."""
 
-from typing import Any
+import contextlib
+import ssl
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Self
 
-from msgspec.structs import replace
+import msgspec
 
-from ...agent.errors import InputError
-from .office import Enrolled, Office
-from .survey import Survey
+from ...crypto import identity
+from ...crypto.errors import Invalid
+from ...host.bundle import BOOTSTRAP_FILE, ROOT_FILE
+from ...host.errors import InputError, OperationError
+from ...host.files import read_bytes, write_private
+from ...host.locks import locked
+from ...host.mqtt.sockets import tls_context
+from ...protocol.errors import Refused
+from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
+from ...protocol.trust import Role, read_manifest, role_of
+from ...protocol.wire import envelope
+from ...protocol.wire.fields import Bytes32, Count, Host, Name, Port, Time
+from ...protocol.wire.manifest import Core, Manifest, Peer, Schedule, SignedManifest, newest_of
 
-MAX_SITE_LENGTH = 200
-
-
-def marks(router: Enrolled) -> dict[str, Any]:
-    found = {name: getattr(router, name) for name in ("tamper_resistant", "no_core", "site")}
-    return {name: value for name, value in found.items() if value}
-
-
-def mark(office: Office, names: tuple[str, ...], **changes: bool | str) -> None:
-    if unknown := sorted(set(names) - set(office.state.routers)):
-        raise InputError(f"no router named {unknown[0]!r} is enrolled")
-    site = str(changes.get("site", ""))
-    if not site.isprintable() or len(site) > MAX_SITE_LENGTH:
-        raise InputError(f"a site's name is up to {MAX_SITE_LENGTH} printable characters")
-    if changes.get("no_core") is False:
-        changes["lied"] = ""
-    routers = office.state.routers
-    office.update(routers=routers | {name: replace(routers[name], **changes) for name in names})
-
-
-def conflict(office: Office) -> str | None:
-    """Why the marks and limits would stop today's service from being placed, however linked."""
-    if office.manifest is None:
-        return None
-    import networkx as nx
-
-    from ..placement import place
-
-    service, limits = office.manifest.body, office.state.limits
-    graph = nx.star_graph([peer.name for peer in office.peers])
-    nx.set_node_attributes(graph, {name: marks(office.state.routers[name]) for name in graph})
-    try:
-        place(graph, len(service.cores), service.threshold, survive=limits.survive, time_limit=0)
-    except InputError as error:
-        return error.message
-    return None
+KEY_FILE = "operator.key"
+STATE_FILE = "controller.json"
+MAX_STATE_BYTES = 64 << 20
+MAX_DEFAULT_GRACE_SECONDS = 30.0
+# For a router that is revoked by name alone, since this folder never saw its key.
+NO_KEY = bytes(32)
 
 
-def marked_map(office: Office, survey: Survey) -> dict[str, Any]:
-    """The survey as NetJSON, with the marks among its nodes' properties."""
-    document = survey.netjson()
-    for node in document["nodes"]:
-        if found := marks(office.state.routers[node["id"]]):
-            node["properties"] = node.get("properties", {}) | found
-    return document
+class Enrolled(msgspec.Struct, frozen=True):
+    """A router's line in the inventory: where it is, its key, and the operator's marks."""
+
+    host: Host
+    port: Port
+    public_key: Bytes32
+    tamper_resistant: bool = False
+    no_core: bool = False
+    site: str = ""
+    entry: bool = False
+    """The controller reaches it without crossing a radio link of the mesh."""
+    lied: str = ""
+    """The lie that the controller has caught it at in a ceremony. It is made a core no more."""
+
+
+class MeshDefaults(msgspec.Struct, frozen=True):
+    """What `adopt` last set up, and gives the next router too."""
+
+    backend: str
+    mesh_id: bytes = b""
+    channel: str | None = None
+    country: str | None = None
+    network: str | None = None
+    gateway: str | None = None
+
+
+class Limits(msgspec.Struct, frozen=True):
+    """What `meshkey limits` sets for the planner."""
+
+    survive: Count = 0
+    max_moves: Count | None = None
+    time_limit: Time = 60.0
+
+
+class State(Stored, frozen=True):
+    """The contents of controller.json."""
+
+    schedule: Schedule
+    routers: dict[Name, Enrolled] = msgspec.field(default_factory=dict)
+    manifest: bytes = b""
+    retiring: tuple[Name, ...] = ()
+    """Routers that may hold a share of the service key which the manifest does not give them."""
+    revoked: dict[Name, Bytes32] = msgspec.field(default_factory=dict)
+    """With their public keys. A name is here before it is in a manifest."""
+    knew_key: tuple[Name, ...] = ()
+    """Routers that were ever dealt a piece of the present service key, erased since or not."""
+    limits: Limits = Limits()
+    restored: bool = False
+    """From a backup, and not yet brought up to date by the routers."""
+    mesh: MeshDefaults | None = None
+    verdict: bytes = b""
+    """Of the last cutover that was confirmed. It is here before any router has it."""
+    knew_key_is_whole: bool = False
+    """False if this folder may have missed a ceremony, or the first release has written to it."""
+
+
+class Inventory:
+    """All that the controller knows of one network. Each change is stored as it is made."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        if not (folder / STATE_FILE).exists():
+            raise InputError(f"{folder} holds no network: run `meshkey init`, or give --dir")
+        path = folder / ROOT_FILE
+        try:
+            self.root = identity.Root(identity.certificate_from_pem(read_bytes(path)))
+            key = identity.key_from_pem(read_bytes(path := folder / KEY_FILE))
+            self.authority = identity.Authority(key, self.root)
+            data = read_bytes(path := folder / STATE_FILE, MAX_STATE_BYTES)
+            self.state = decode_stored(data, State)
+            self.manifest = self._stored_manifest()
+        except NewerFormat as error:
+            raise InputError(f"{path} has format {error.found}: upgrade meshkey") from None
+        except (Invalid, Refused, Damaged) as error:
+            raise InputError(f"{path} is damaged: {error}") from None
+
+    def _stored_manifest(self) -> SignedManifest | None:
+        """The first release could sign one that nobody can read. The routers have the last."""
+        if not (stored := self.state.manifest):
+            return None
+        try:
+            return read_manifest(self.root, stored)
+        except Refused:
+            if role_of(self.root, envelope.authenticate(self.root, stored)[0]) is not Role.OPERATOR:
+                raise
+            return None
+
+    @classmethod
+    def create(cls, folder: Path, schedule: Schedule, bootstrap_key: bytes) -> Self:
+        if (folder / STATE_FILE).exists() or (folder / KEY_FILE).exists():
+            raise InputError(f"{folder} already holds a network; give another --dir")
+        authority = identity.Authority.create()
+        write_private(folder / ROOT_FILE, identity.certificate_to_pem(authority.root.certificate))
+        write_private(folder / BOOTSTRAP_FILE, bootstrap_key + b"\n")
+        write_private(folder / KEY_FILE, identity.key_to_pem(authority.key))
+        write_private(folder / STATE_FILE, msgspec.json.encode(State(schedule=schedule)))
+        return cls(folder)
+
+    @classmethod
+    @contextlib.contextmanager
+    def changing(cls, folder: Path) -> Iterator[Self]:
+        """One command at a time, so that no two sign manifests of one version."""
+        cls(folder)  # a mistyped folder is reported before the lock would make it
+        with locked(folder, "meshkey command"):
+            yield cls(folder)
+
+    @property
+    def peers(self) -> list[Peer]:
+        names = self.state.routers.keys() - self.state.revoked.keys()
+        return [self.core(name).peer for name in sorted(names)]
+
+    @property
+    def liars(self) -> set[str]:
+        return {name for name, router in self.state.routers.items() if router.lied}
+
+    @property
+    def dealt_to(self) -> set[str]:
+        """Routers that may hold a share of the present service key."""
+        cores = self.manifest.body.core_names if self.manifest else []
+        return {*cores, *self.state.retiring, *self.state.knew_key}
+
+    @property
+    def exposed_to(self) -> set[str]:
+        """Those of them that are revoked."""
+        return self.dealt_to & set(self.state.revoked)
+
+    @property
+    def perhaps_exposed_to(self) -> set[str]:
+        """Revoked routers of which no record says that they were never dealt a piece."""
+        if self.state.knew_key_is_whole or self.manifest is None:
+            return set()
+        return self.unrevoked | _revoked_in_doubt(self.manifest.body)
+
+    @property
+    def unrevoked(self) -> set[str]:
+        """Routers that we have set out to revoke, and that the manifest does not name yet."""
+        return {n for n in self.state.revoked if not (self.manifest and self.manifest.revokes(n))}
+
+    @property
+    def default_grace(self) -> float:
+        return min(self.state.schedule.lead, MAX_DEFAULT_GRACE_SECONDS)
+
+    def core(self, name: str) -> Core:
+        router = self.state.routers[name]
+        return Core(Peer(name, router.host, router.port), router.public_key)
+
+    def tls(self, operator: identity.Identity) -> ssl.SSLContext:
+        with tempfile.NamedTemporaryFile(buffering=0) as certificate:
+            certificate.write(identity.certificate_to_pem(operator.certificate))
+            folder = self.folder
+            return tls_context(folder / ROOT_FILE, Path(certificate.name), folder / KEY_FILE)
+
+    def update(self, **changes: object) -> None:
+        state = msgspec.structs.replace(self.state, **changes)
+        if state != self.state:
+            self._store(state)
+        self.state = state
+
+    def adopt(self, manifest: SignedManifest, **changes: object) -> None:
+        self.update(manifest=manifest.payload, **changes)
+        self.manifest = manifest
+        self._erase_bootstrap_key()
+
+    def revoke(self, names: Iterable[str], found: Mapping[str, bytes] = {}) -> None:
+        """`found` has the keys of routers that this folder never enrolled."""
+        self.update(revoked=self.state.revoked | self.keys_of([*names, *found], found))
+
+    def keys_of(self, names: Iterable[str], found: Mapping[str, bytes] = {}) -> dict[str, bytes]:
+        """The public keys to bar, with `NO_KEY` for one that is not known."""
+        known = {name: each.public_key for name, each in self.state.routers.items()}
+        known |= {name: key for name, key in self.state.revoked.items() if key != NO_KEY}
+        return {name: known.get(name) or found.get(name, NO_KEY) for name in names}
+
+    def learn(self, manifests: Sequence[SignedManifest]) -> None:
+        """Take in what we signed elsewhere, or after the backup that this folder comes from."""
+        known = self.manifest.body.version if self.manifest else 0
+        revoked = {each.name: each.public_key for m in manifests for each in m.body.revoked}
+        for signed in (each for each in manifests if each.body.shortened):
+            keys = self.keys_of(self.state.routers)
+            revoked |= {name: key for name, key in keys.items() if signed.revokes(name, key)}
+        ours = {name: key for name, key in self.state.revoked.items() if key != NO_KEY}
+        self.update(revoked=self.state.revoked | revoked | ours)
+        newest = newest_of(manifests)
+        if newest is None or newest.body.version <= known:
+            return
+        routers = dict(self.state.routers)
+        for core in newest.body.cores:
+            name, host, port = msgspec.structs.astuple(core.peer)
+            entry = routers.get(name, Enrolled(host, port, core.public_key))
+            routers[name] = msgspec.structs.replace(
+                entry, host=host, port=port, public_key=core.public_key
+            )
+        # We did not see the cores change, so any router may have been one and kept its share.
+        others = routers.keys() - self.state.revoked.keys() - set(newest.body.core_names)
+        self.adopt(newest, routers=routers, retiring=tuple(sorted(others)), knew_key_is_whole=False)
+
+    def _store(self, state: State) -> None:
+        data = msgspec.json.format(msgspec.json.encode(state))
+        try:
+            decode_stored(data, State)
+        except Damaged as error:
+            raise OperationError(f"not stored, as it could not be read back: {error}") from None
+        # `meshkey watch` runs as the folder's user, and must read what root has changed.
+        write_private(self.folder / STATE_FILE, data, for_folder_owner=True)
+
+    def _erase_bootstrap_key(self) -> None:
+        (self.folder / BOOTSTRAP_FILE).unlink(missing_ok=True)
+
+
+class InventoryCopy(Inventory):
+    """An inventory whose changes stay in memory, for commands that only look and for dry runs.
+
+    It does not keep a command from sending. That is decided by which operation is called.
+    """
+
+    def _store(self, state: State) -> None:
+        pass
+
+    def _erase_bootstrap_key(self) -> None:
+        pass
+
+
+def _revoked_in_doubt(manifest: Manifest) -> set[str]:
+    """Those revoked since the service key was made, unless the signer has cleared them."""
+    if manifest.clean_from:
+        return set()
+    key = manifest.generation.service_key
+    made = max(
+        (each.number + 1 for each in manifest.generations if each.service_key != key), default=0
+    )
+    return {each.name for each in manifest.revoked if each.generation > made}

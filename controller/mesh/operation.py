@@ -4,106 +4,163 @@ A router that stops the ceremony is left out and the change proposed anew, where
 a core that works is never given up for one lost packet, or on another router's word.
 """
 
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Protocol, TypeVar
 
-from ...agent.errors import InputError, OperationError
-from ...protocol.coordination import Blame, Ground
-from ...protocol.fields import CROWDED
-from ...protocol.messages import Report
-from ..names import name_some
-from .calls import Caller
+from ...host.errors import InputError, OperationError
+from ...host.names import name_some
+from ...protocol.ceremony.coordinator import Blame, Ground
+from ...protocol.wire.fields import CROWDED
+from ...protocol.wire.manifest import Manifest
+from ...protocol.wire.messages import Report
+from .calls import Call, Warn
 from .ceremonies import CeremonyStopped, describe
-from .changes import Change, Wish, propose
+from .changes import Change, ChangeRequest, propose
+from .cutover import link_reports
 from .deployment import carry_out
-from .office import Office
+from .inventory import Inventory, InventoryCopy
 from .revocations import advise_on_room, find_keys, keyless
-from .stock import take_stock
+from .stragglers import cut_by_first_key
 from .survey import Survey
-
-T = TypeVar("T")
-
-
-class Call(Protocol):
-    """Runs some work over connections of its own, so that none idles while a person decides."""
-
-    def __call__(self, work: Callable[[Caller], Awaitable[T]], /) -> T: ...
+from .syncing import lagging, survey_and_examine, synchronise
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ChangeResult:
+    """How a change went."""
+
     change: Change
     """The last that was proposed, with all that this command revoked."""
-    confirmed: dict[str, Report] | None
-    """The routers that hold the manifest and a session under it. None if it was not approved."""
+    manifest: Manifest | None = None
+    """The one that is now in force. None after a dry run."""
+    confirmed: list[str] = field(default_factory=list)
+    """The routers that hold the manifest, and a session under it."""
+    unconfirmed: list[str] = field(default_factory=list)
+    with_stale_shares: list[str] = field(default_factory=list)
+
+    @property
+    def turned_fresh(self) -> bool:
+        """A reshare ended in a fresh key, because a former core did not confirm its erasure."""
+        before = self.change.survey.manifest
+        if self.change.ceremony != "reshare" or self.manifest is None or before is None:
+            return False
+        return self.manifest.commitments[0] != before.body.commitments[0]
 
 
-def operate(
-    office: Office,
-    survey: Survey,
-    wish: Wish,
+def preview_change(
+    inventory: InventoryCopy, request: ChangeRequest, *, call: Call, warn: Warn
+) -> ChangeResult:
+    """The dry run. It sends the routers only questions."""
+    survey = call(survey_and_examine)
+    _check_start(inventory, survey, request, call, warn)
+    if lagging(survey):
+        warn("a real run first pushes the newest manifest, and may then need to do less")
+    return ChangeResult(propose(inventory, survey, _with_keys(inventory, request, call, warn)))
+
+
+def change_mesh(
+    inventory: Inventory,
+    request: ChangeRequest,
     *,
     grace: float,
     call: Call,
-    approve: Callable[[Change], bool],
-    warn: Callable[[str], None],
-) -> Outcome:
-    wish = _with_keys(office, wish, call, warn)
-    change = propose(office, survey, wish)
+    approve: Callable[[Change], None],
+    warn: Warn,
+) -> ChangeResult:
+    """`approve` is shown each proposal, and raises to stop. Follow it with `check_result`."""
+    survey = call(synchronise)
+    _check_start(inventory, survey, request, call, warn)
+    request = _with_keys(inventory, request, call, warn)
+    change = propose(inventory, survey, request)
     revoke, claims = change.revoke, 0
-    while approve(change):
+    while True:
+        approve(change)
         try:
-            confirmed = call(partial(carry_out, change=change, grace=grace, warn=warn))
+            reports = call(partial(carry_out, change=change, grace=grace, warn=warn))
         except CeremonyStopped as stopped:
             # Claims cannot be checked. If each ruled a newcomer out, a liar could pick the cores.
             claims += stopped.blame.ground is Ground.CLAIM
-            if claims > 1 or not (name := _dispensable(stopped.blame, change, wish)):
+            if claims > 1 or not (name := _dispensable(stopped.blame, change, request)):
                 raise
-            wish = replace(wish, refresh=False, avoid=(*wish.avoid, name))
+            request = replace(request, refresh=False, avoid=(*request.avoid, name))
             try:
-                change = propose(office, call(take_stock), wish)
+                change = propose(inventory, call(synchronise), request)
             except (InputError, OperationError):
                 raise stopped from None
             if change.obstacle:
                 raise
             warn(f"{describe(stopped.blame)}. Going on without {name}")
         else:
-            _warn_of_crowding(office, change, warn)
-            return Outcome(replace(change, revoke=revoke), confirmed)
-    return Outcome(change, None)
+            _warn_of_crowding(inventory, change, warn)
+            return _result(inventory, replace(change, revoke=revoke), reports)
 
 
-def check_outcome(office: Office, wish: Wish, outcome: Outcome) -> None:
+def check_result(request: ChangeRequest, result: ChangeResult) -> None:
     """A core holds a session only if t cores have signed it, and at most t - 1 lie about that."""
-    assert office.manifest is not None and outcome.confirmed is not None
-    manifest = office.manifest.body
-    ready = len(outcome.confirmed.keys() & manifest.core_names)
-    if wish.revoke and ready < manifest.threshold:
+    if (manifest := result.manifest) is None:
+        return
+    ready = len(set(result.confirmed).intersection(manifest.core_names))
+    if request.revoke and ready < manifest.threshold:
         raise OperationError(
             f"only {ready} cores have a key of the new generation, so the mesh stays on a key that "
-            f"{name_some(wish.revoke)} may have: see `meshkey status`"
+            f"{name_some(request.revoke)} may have: see `meshkey status`"
         )
-    if ready < (len(manifest.cores) if outcome.change.ceremony else manifest.threshold):
+    if ready < (len(manifest.cores) if result.change.ceremony else manifest.threshold):
         raise OperationError(f"only {ready} cores have confirmed: see `meshkey status`")
 
 
-def _dispensable(blame: Blame, change: Change, wish: Wish) -> str | None:
+def _result(inventory: Inventory, change: Change, reports: dict[str, Report]) -> ChangeResult:
+    assert inventory.manifest is not None
+    return ChangeResult(
+        change,
+        inventory.manifest.body,
+        sorted(reports),
+        [peer.name for peer in inventory.peers if peer.name not in reports],
+        sorted(name for name, each in reports.items() if each.status.stale_shares),
+    )
+
+
+def _check_start(
+    inventory: Inventory, survey: Survey, request: ChangeRequest, call: Call, warn: Warn
+) -> None:
+    """The first key is refused only where a cut is certain, so that no script breaks."""
+    for each in survey.warnings:
+        warn(each)
+    if survey.manifest is not None:
+        return
+    if request.revoke and not inventory.state.manifest:  # `propose` explains an unreadable one.
+        raise OperationError("this mesh has no service yet: run `meshkey apply`, then revoke")
+    reports = call(partial(link_reports, survey=survey))
+    cut = cut_by_first_key(inventory, survey, reports)
+    if cut.why and not (request.leave_out or any(each.hands_on for each in reports.values())):
+        raise OperationError(
+            "nothing was changed, because the first key would cut routers off:\n"
+            f"{cut.describe()}\nSet meshkeyd up there, or add --leave-out to go on without them."
+        )
+    if cut.why:
+        warn(f"unless they are handed each key, these are cut off:\n{cut.describe()}")
+    elif survey.unknown_peers and reports.keys() != survey.reports.keys():
+        warn("if their peers use the sae back end, the first key cuts the unknown routers off")
+
+
+def _dispensable(blame: Blame, change: Change, request: ChangeRequest) -> str | None:
     """The router to go on without, if there is one."""
     name = blame.accuser or blame.culprit
-    if name in (*wish.avoid, *wish.cores):
+    if name in (*request.avoid, *request.cores):
         return None
-    asked_for_these_cores = wish.refresh and wish.dead is None
+    asked_for_these_cores = request.refresh and request.dead is None
     is_lasting = blame.ground is Ground.DISK and not asked_for_these_cores
     stays = name in change.survey.core_names and name in change.cores
     return name if blame.ground is Ground.LIE or is_lasting or not stays else None
 
 
-def _with_keys(office: Office, wish: Wish, call: Call, warn: Callable[[str], None]) -> Wish:
+def _with_keys(
+    inventory: Inventory, request: ChangeRequest, call: Call, warn: Warn
+) -> ChangeRequest:
     """A name alone is a poor bar: the router could ask to be enrolled under another."""
-    if not (names := keyless(office, wish.revoke)):
-        return wish
+    if not (names := keyless(inventory, request.revoke)):
+        return request
     keys = call(partial(find_keys, names=names))
     if unknown := [name for name in names if name not in keys]:
         warn(
@@ -111,11 +168,13 @@ def _with_keys(office: Office, wish: Wish, call: Call, warn: Callable[[str], Non
             "no request that may come from it. Running this again asks the routers again"
         )
     found = set(keys.values())
-    aliases = [peer.name for peer in office.peers if office.core(peer.name).public_key in found]
-    return replace(wish, revoke=(*wish.revoke, *aliases), keys=keys)
+    aliases = [
+        peer.name for peer in inventory.peers if inventory.core(peer.name).public_key in found
+    ]
+    return replace(request, revoke=(*request.revoke, *aliases), keys=keys)
 
 
-def _warn_of_crowding(office: Office, change: Change, warn: Callable[[str], None]) -> None:
-    if office.manifest and (fill := office.manifest.body.revocations_fill) > CROWDED:
-        advice = advise_on_room(office, change.survey, {})
+def _warn_of_crowding(inventory: Inventory, change: Change, warn: Warn) -> None:
+    if inventory.manifest and (fill := inventory.manifest.body.revocations_fill) > CROWDED:
+        advice = advise_on_room(inventory, change.survey, {})
         warn(f"revocations fill {fill:.0%} of their room in the manifest. {advice}")

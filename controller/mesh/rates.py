@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ...protocol.links import NOISE_FLOOR_DBM, Link, Links
+from ...protocol.wire.links import NOISE_FLOOR_DBM, Link, Links
 from ..topology.radio import CM9
 
 # Rate control wanders by a step or two. A factor this large points to a driver.
@@ -13,6 +13,8 @@ DISAGREEMENT = 4
 
 
 class Estimate(NamedTuple):
+    """The rate of one direction of a link, and what it rests on."""
+
     rate_mbps: float
     basis: str
     """`declared`, `override`, `tx`, `peer rx`, `signal` or `idle tx`."""
@@ -20,6 +22,8 @@ class Estimate(NamedTuple):
 
 @dataclass
 class Resolution:
+    """The mesh's links, once the reports of both ends have been weighed."""
+
     estimates: dict[tuple[str, str], Estimate] = field(default_factory=dict)
     """Of parallel links the fastest, between routers that both reported."""
     neighbours: dict[str, list[str]] = field(default_factory=dict)
@@ -49,7 +53,8 @@ def resolve(reports: Mapping[str, Links], silent: Mapping[str, Collection[str]])
     for source, report in sorted(reports.items()):
         found.warnings += [f"{source}: {problem}" for problem in report.problems]
         for link in report.links:
-            # A card may have moved since a router fell silent, but that is one router's word.
+            # A silent router keeps its last address, even if another claims it now. That may be a
+            # lie.
             owners = [*claims.get(link.peer, ()), *former.get(link.peer, ())] or [link.peer]
             if link.member is not None and link.member in near:
                 owners = [link.member]

@@ -11,17 +11,21 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from ...crypto.errors import Invalid
-from ...protocol.fields import CROWDED
-from ...protocol.manifest import Revocation, fill_of, tag_of
-from ...protocol.messages import MAX_NAMES_ASKED, SHORT_REVOCATIONS, Inquiry, Report
-from ..names import name_some
+from ...crypto.identity import NAME_RULE, is_router_name
+from ...host.errors import InputError
+from ...host.names import name_some
+from ...protocol.wire.fields import CROWDED
+from ...protocol.wire.manifest import Revocation, fill_of, tag_of
+from ...protocol.wire.messages import MAX_NAMES_ASKED, SHORT_REVOCATIONS, Inquiry, Report
 from .calls import Caller
-from .office import NO_KEY, Office
+from .inventory import NO_KEY, Inventory
 from .survey import Survey
 
 
 @dataclass(frozen=True)
 class Revocations:
+    """Those of one manifest: some listed in full, and the older ones as tags."""
+
     listed: tuple[Revocation, ...]
     tags: frozenset[bytes]
 
@@ -45,7 +49,7 @@ class Revocations:
 
 
 def next_revocations(
-    office: Office,
+    inventory: Inventory,
     survey: Survey,
     new: Mapping[str, bytes],
     generation: int = 0,
@@ -56,35 +60,37 @@ def next_revocations(
 
     That is by default the next one. With `upgraded`, the result is as if no router were old.
     """
-    if office.manifest is None:
+    if inventory.manifest is None:
         return Revocations(
             tuple(Revocation(name, key, 1) for name, key in new.items()), frozenset()
         )
-    old, manifests = office.manifest.body, [each.body for each in survey.manifests]
+    old, manifests = inventory.manifest.body, [each.body for each in survey.manifests]
     number = generation or old.generation.number + 1
-    keys = office.keys_of([each.name for each in old.revoked], new)
+    keys = inventory.keys_of([each.name for each in old.revoked], new)
     listed = [Revocation(e.name, keys[e.name], e.generation) for e in old.revoked]
     listed += [Revocation(name, key, number) for name, key in new.items() if name not in keys]
     found = Revocations(tuple(listed), frozenset(old.tags.union(*(m.tags for m in manifests))))
-    if found.fill <= CROWDED or (unable_to_shorten(office, survey, new) and not upgraded):
+    if found.fill <= CROWDED or (unable_to_shorten(inventory, survey, new) and not upgraded):
         return found
-    staying = [office.core(peer.name) for peer in office.peers if peer.name not in new]
+    staying = [inventory.core(peer.name) for peer in inventory.peers if peer.name not in new]
     innocent = {tag_of(alias) for core in staying for alias in (core.peer.name, core.public_key)}
     return found.shorten(innocent, old.generations[0].number)
 
 
-def unable_to_shorten(office: Office, survey: Survey, leaving: Collection[str] = ()) -> list[str]:
+def unable_to_shorten(
+    inventory: Inventory, survey: Survey, leaving: Collection[str] = ()
+) -> list[str]:
     """The routers that do not say that they can read shortened revocations."""
     able = survey.able_to(SHORT_REVOCATIONS)
     return [
-        peer.name for peer in office.peers if peer.name not in able and peer.name not in leaving
+        peer.name for peer in inventory.peers if peer.name not in able and peer.name not in leaving
     ]
 
 
-def advise_on_room(office: Office, survey: Survey, new: Mapping[str, bytes]) -> str:
+def advise_on_room(inventory: Inventory, survey: Survey, new: Mapping[str, bytes]) -> str:
     """The way on, where revocations are crowded."""
-    best = next_revocations(office, survey, new, upgraded=True).fill
-    unable = unable_to_shorten(office, survey, new)
+    best = next_revocations(inventory, survey, new, upgraded=True).fill
+    unable = unable_to_shorten(inventory, survey, new)
     if best > (1 if unable else CROWDED):
         return "Once they fill it, only a new network can keep more routers out."
     if unable:
@@ -99,7 +105,7 @@ def advise_on_room(office: Office, survey: Survey, new: Mapping[str, bytes]) -> 
 async def find_keys(caller: Caller, names: Sequence[str]) -> dict[str, bytes]:
     """The keys that routers have seen under these names. Each comes in our own certificate."""
     seen: dict[str, Counter[bytes]] = defaultdict(Counter)
-    peers = caller.office.peers
+    peers = caller.inventory.peers
     for at in range(0, len(names), MAX_NAMES_ASKED):
         asked = tuple(names[at : at + MAX_NAMES_ASKED])
         replies = await caller.call(peers, Inquiry(secrets.token_bytes(16), about=asked))
@@ -107,10 +113,22 @@ async def find_keys(caller: Caller, names: Sequence[str]) -> dict[str, bytes]:
         for report, _ in replies.values():
             for certificate in set(report.certificates) if isinstance(report, Report) else ():
                 with contextlib.suppress(Invalid):
-                    subject = caller.office.root.check(certificate)
+                    subject = caller.inventory.root.check(certificate)
                     seen[subject.name][subject.public_key] += 1
     return {name: seen[name].most_common(1)[0][0] for name in names if name in seen}
 
 
-def keyless(office: Office, names: Collection[str]) -> list[str]:
-    return sorted(name for name, key in office.keys_of(names).items() if key == NO_KEY)
+def keyless(inventory: Inventory, names: Collection[str]) -> list[str]:
+    return sorted(name for name, key in inventory.keys_of(names).items() if key == NO_KEY)
+
+
+def check_revocable(inventory: Inventory, names: Sequence[str], *, unlisted: bool) -> None:
+    """A mistyped name would be burnt for good, and the stolen router would stay in."""
+    for name in names:
+        if not is_router_name(name):
+            raise InputError(f"{name!r} cannot name a router: use {NAME_RULE}")
+        if not (unlisted or name in inventory.state.routers or name in inventory.state.revoked):
+            raise InputError(
+                f"no router named {name!r} is enrolled. If it was enrolled after the backup that "
+                "this folder comes from, add --unlisted"
+            )

@@ -1,48 +1,86 @@
-"""How the mesh is, and what to do about it: the document that `meshkey status --json` prints."""
+"""How the mesh is, and what to do about it."""
 
 from collections import Counter
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from msgspec import structs
 
-from ...protocol.manifest import Manifest, Peer, newest_of
-from ...protocol.messages import Report, Status
+from ...protocol.wire.manifest import Manifest, Peer, newest_of
+from ...protocol.wire.messages import Report, Status
 from .calls import Caller
-from .examination import Signing, examine
-from .findings import find_faults
-from .stock import look_around
+from .examination import Examination, examine
+from .findings import Finding, find_faults
+from .syncing import survey_and_learn
 
 # Routers that are asked just as the key changes differ for a moment, so they are asked again.
 LOOKS, LOOK_SECONDS = 3, 0.3
 
 
-async def take_status(caller: Caller, peers: list[Peer] | None = None) -> dict[str, Any]:
-    office = caller.office
-    survey = await look_around(caller, peers)
+@dataclass(frozen=True)
+class RouterStatus:
+    """One router, as it describes itself. What a silent router has not said is None."""
+
+    name: str
+    role: Literal["core", "generic"]
+    reachable: bool = False
+    manifest_version: int | None = None
+    has_share: bool = False
+    generation: int | None = None
+    session: int | None = None
+    key_index: int | None = None
+    key_fingerprint: str | None = None
+    key_material_seconds: float | None = None
+    latency_seconds: float | None = None
+    version: str | None = None
+    capabilities: list[str] | None = None
+    links: str | None = None
+    problems: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class MeshStatus:
+    """Its fields are those of `meshkey status --json`. Some are None without a service."""
+
+    health: Literal["healthy", "degraded", "critical"]
+    spare_cores: int | None
+    advice: list[str]
+    findings: list[Finding]
+    cores: int | None
+    threshold: int | None
+    service_key: str | None
+    manifest_version: int
+    revoked: list[str]
+    revocations_fill: float
+    routers: list[RouterStatus]
+
+
+async def take_status(caller: Caller, peers: list[Peer] | None = None) -> MeshStatus:
+    inventory = caller.inventory
+    survey = await survey_and_learn(caller, peers)
     # One that was signed and never pushed is not yet the one in force.
-    held = caller.manifests(survey.reports)[office.manifest is not None :]
-    newest = newest_of(held) or office.manifest
+    held = caller.manifests(survey.reports)[inventory.manifest is not None :]
+    newest = newest_of(held) or inventory.manifest
     manifest = newest.body if newest else None
-    signing = await examine(caller, newest, survey.reports) if newest else Signing()
+    signing = await examine(caller, newest, survey.reports) if newest else Examination()
     reports, astray = await _look_again(caller, survey.reports)
     findings = find_faults(
-        office, replace(survey, reports=reports, signing=signing), manifest, astray
+        inventory, replace(survey, reports=reports, signing=signing), manifest, astray
     )
-    listed = peers or office.peers
-    return {
-        "health": findings[0].level if findings else "healthy",
-        "spare_cores": len(signing.signers) - manifest.threshold if manifest else None,
-        "advice": [each.advice for each in findings],
-        "findings": [asdict(each) for each in findings],
-        "cores": len(manifest.cores) if manifest else None,
-        "threshold": manifest.threshold if manifest else None,
-        "service_key": manifest.commitments[0].hex() if manifest else None,
-        "manifest_version": manifest.version if manifest else 0,
-        "revoked": sorted(office.state.revoked),
-        "revocations_fill": manifest.revocations_fill if manifest else 0.0,
-        "routers": [_row(caller, peer, reports.get(peer.name), manifest) for peer in listed],
-    }
+    listed = peers or inventory.peers
+    return MeshStatus(
+        health=findings[0].level if findings else "healthy",
+        spare_cores=len(signing.signers) - manifest.threshold if manifest else None,
+        advice=[each.advice for each in findings],
+        findings=findings,
+        cores=len(manifest.cores) if manifest else None,
+        threshold=manifest.threshold if manifest else None,
+        service_key=manifest.commitments[0].hex() if manifest else None,
+        manifest_version=manifest.version if manifest else 0,
+        revoked=sorted(inventory.state.revoked),
+        revocations_fill=manifest.revocations_fill if manifest else 0.0,
+        routers=[_row(caller, peer, reports.get(peer.name), manifest) for peer in listed],
+    )
 
 
 async def _look_again(
@@ -81,28 +119,29 @@ def _has_leapt(status: Status) -> bool:
 
 def _row(
     caller: Caller, peer: Peer, report: Report | None, manifest: Manifest | None
-) -> dict[str, Any]:
+) -> RouterStatus:
     core = manifest is not None and peer.name in manifest.core_names
-    status = report.status if report else None
-    position = status.position if status else None
-    current = status and manifest and status.manifest_version == manifest.version
-    return {
-        "name": peer.name,
-        "role": "core" if core else "generic",
-        "reachable": status is not None,
-        "manifest_version": status.manifest_version if status else None,
-        "has_share": bool(status and current and status.has_share),
-        "generation": position.generation if position else None,
-        "session": position.session if position else None,
-        "key_index": position.key_index if position else None,
-        "key_fingerprint": status.fingerprint if status else None,
-        "key_material_seconds": status.seconds_left if status else None,
-        "latency_seconds": status.latency if status else None,
-        "version": status.version if status else None,
-        "capabilities": list(status.capabilities) if status else None,
-        "links": status.links if status else None,
-        "problems": _problems(status, core, manifest) if status else [caller.why_silent(peer)],
-    }
+    row = RouterStatus(peer.name, "core" if core else "generic")
+    if report is None:
+        return replace(row, problems=[caller.why_silent(peer)])
+    status, position = report.status, report.status.position
+    is_current = manifest is not None and status.manifest_version == manifest.version
+    return replace(
+        row,
+        reachable=True,
+        manifest_version=status.manifest_version,
+        has_share=is_current and status.has_share,
+        generation=position.generation if position else None,
+        session=position.session if position else None,
+        key_index=position.key_index if position else None,
+        key_fingerprint=status.fingerprint,
+        key_material_seconds=status.seconds_left,
+        latency_seconds=status.latency,
+        version=status.version,
+        capabilities=list(status.capabilities),
+        links=status.links,
+        problems=_problems(status, core, manifest),
+    )
 
 
 def _problems(status: Status, core: bool, manifest: Manifest | None) -> list[str]:

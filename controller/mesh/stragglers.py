@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from ...protocol.messages import Backbone, CutoverReport
-from ..names import name_some
-from .office import Office
+from ...host.names import name_some
+from ...protocol.wire.messages import Backbone, CutoverReport
+from .inventory import Inventory
 from .survey import Survey, known_macs
 
 Pairs = Iterable[tuple[str, str]]
@@ -62,14 +62,14 @@ def behind(
 
 
 def find_stragglers(
-    office: Office,
+    inventory: Inventory,
     survey: Survey,
     moving: Mapping[str, Collection[Backbone]],
     why_not: Callable[[str, str, Backbone], str | None],
     also: Mapping[str, str] = {},
 ) -> Stragglers:
     """`why_not(name, mac, backbone)` judges a peer of that backbone, if the peer has answered."""
-    owners = {mac: name for name, macs in known_macs(office).items() for mac in macs}
+    owners = {mac: name for name, macs in known_macs(inventory).items() for mac in macs}
     owners |= {mac: n for n in survey.reports for mac in survey.links(n).macs}
     why, seen_by = dict(also), defaultdict(set)
     pairs = [(name, other) for name, others in survey.neighbours.items() for other in others]
@@ -78,7 +78,7 @@ def find_stragglers(
             for mac in survey.links(name).peers(backbone.mac):
                 pairs.append((name, peer := owners.get(mac, mac)))
                 seen_by[peer].add(name)
-                if peer in office.state.revoked:
+                if peer in inventory.state.revoked:
                     why[peer] = "is revoked"
                 elif peer not in survey.reports:
                     why[peer] = "does not answer" if peer in survey.silent else "is not adopted"
@@ -86,15 +86,15 @@ def find_stragglers(
                     why[peer] = reason
     for peer in why.keys() & seen_by.keys():
         why[peer] += f", and is a peer of {name_some(sorted(seen_by[peer]))}"
-    entries = [name for name, each in office.state.routers.items() if each.entry]
+    entries = [name for name, each in inventory.state.routers.items() if each.entry]
     cut = behind(survey.reports, pairs, why, entries)
-    # To cut a revoked router off is the point, unless others depend on it.
-    named = {name: why[name] for name in sorted(why) if cut or name not in office.state.revoked}
+    # A revoked router is meant to be cut off. It is named only if others are behind it.
+    named = {name: why[name] for name in sorted(why) if cut or name not in inventory.state.revoked}
     return Stragglers(named, cut)
 
 
 def cut_by_first_key(
-    office: Office, survey: Survey, reports: Mapping[str, CutoverReport]
+    inventory: Inventory, survey: Survey, reports: Mapping[str, CutoverReport]
 ) -> Stragglers:
     """Under `sae`, a peer that stays on the bootstrap key loses its link at the first key."""
 
@@ -109,4 +109,4 @@ def cut_by_first_key(
         return None
 
     moving = {name: live(each) for name, each in reports.items() if name in survey.reports}
-    return find_stragglers(office, survey, moving, why_not)
+    return find_stragglers(inventory, survey, moving, why_not)

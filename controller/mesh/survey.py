@@ -5,20 +5,18 @@ import contextlib
 import secrets
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
 
 import msgspec
 
-from ...agent.files import write_private
-from ...protocol.fields import Name
-from ...protocol.links import Links, Mac
-from ...protocol.manifest import Peer, SignedManifest, newest_of
-from ...protocol.messages import Inquiry, Report
+from ...host.files import write_private
 from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
-from ..topology.graph import MS_AT_ONE_MBPS
+from ...protocol.wire.fields import Name
+from ...protocol.wire.links import Links, Mac
+from ...protocol.wire.manifest import Peer, SignedManifest, newest_of
+from ...protocol.wire.messages import Inquiry, Report
 from .calls import Caller
-from .examination import Signing
-from .office import Office
+from .examination import Examination
+from .inventory import Inventory
 from .rates import Estimate, resolve
 
 MACS_FILE = "macs.json"
@@ -26,6 +24,8 @@ MACS_FILE = "macs.json"
 
 @dataclass(frozen=True)
 class Survey:
+    """What the routers have reported, and what follows from that about their links."""
+
     reports: dict[str, Report]
     silent: dict[str, str]
     """Router -> why."""
@@ -38,7 +38,7 @@ class Survey:
     """A name or MAC address -> the routers that have a link to it."""
     contested: list[str]
     """MAC addresses that several routers claim."""
-    signing: Signing = field(default_factory=Signing)
+    signing: Examination = field(default_factory=Examination)
     """Empty until the cores have been examined."""
 
     @property
@@ -60,40 +60,17 @@ class Survey:
     def links(self, name: str) -> Links:
         return self.reports[name].links or Links()
 
-    def netjson(self) -> dict[str, Any]:
-        """Silent routers are listed, but have no links, so that no core is placed on one."""
-        return {
-            "type": "NetworkGraph",
-            "protocol": "meshkey",
-            "version": "1",
-            "metric": "ms",
-            "nodes": [{"id": name} for name in sorted([*self.reports, *self.silent])],
-            "links": [
-                {
-                    "source": source,
-                    "target": target,
-                    "cost": MS_AT_ONE_MBPS / estimate.rate_mbps,
-                    "properties": estimate._asdict(),
-                }
-                for (source, target), estimate in sorted(self.estimates.items())
-            ],
-            "properties": {
-                "silent": sorted(self.silent),
-                "unknown_peers": [
-                    {"peer": peer, "seen_by": names} for peer, names in self.unknown_peers.items()
-                ],
-            },
-        }
-
 
 async def take_survey(caller: Caller, peers: list[Peer] | None = None) -> Survey:
     """Of all routers, or of `peers` with the rest taken as silent."""
-    office = caller.office
-    reports = await _gather(caller, peers or office.peers)
-    silent = {p.name: caller.why_silent(p) for p in office.peers if p.name not in reports}
+    inventory = caller.inventory
+    reports = await _gather(caller, peers or inventory.peers)
+    silent = {p.name: caller.why_silent(p) for p in inventory.peers if p.name not in reports}
     links = {name: report.links or Links() for name, report in reports.items()}
-    macs = remember_macs(office, {name: each.macs for name, each in links.items()})
-    found = resolve(links, {name: macs.get(name, ()) for name in (*silent, *office.state.revoked)})
+    macs = remember_macs(inventory, {name: each.macs for name, each in links.items()})
+    found = resolve(
+        links, {name: macs.get(name, ()) for name in (*silent, *inventory.state.revoked)}
+    )
     warnings = [f"{name} is silent: {why}" for name, why in silent.items()] + found.warnings
     manifests = caller.manifests(reports)
     return Survey(
@@ -124,19 +101,21 @@ class _KnownMacs(Stored, frozen=True):
     routers: dict[Name, tuple[Mac, ...]] = msgspec.field(default_factory=dict)
 
 
-def known_macs(office: Office) -> dict[str, tuple[str, ...]]:
+def known_macs(inventory: Inventory) -> dict[str, tuple[str, ...]]:
     """What each router last reported, by which its neighbours name it while it is silent.
 
     Only a cache: the next survey that they answer makes it again.
     """
     with contextlib.suppress(OSError, Damaged, NewerFormat):
-        return decode_stored((office.folder / MACS_FILE).read_bytes(), _KnownMacs).routers
+        return decode_stored((inventory.folder / MACS_FILE).read_bytes(), _KnownMacs).routers
     return {}
 
 
-def remember_macs(office: Office, seen: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+def remember_macs(
+    inventory: Inventory, seen: dict[str, tuple[str, ...]]
+) -> dict[str, tuple[str, ...]]:
     """An address that several claim stays with the router that had it before."""
-    known = known_macs(office)
+    known = known_macs(inventory)
     claims = Counter(mac for each in seen.values() for mac in set(each))
     macs = known | {
         name: tuple(mac for mac in each if claims[mac] == 1 or mac in known.get(name, ()))
@@ -146,5 +125,5 @@ def remember_macs(office: Office, seen: dict[str, tuple[str, ...]]) -> dict[str,
     if macs != known:
         with contextlib.suppress(OSError):
             data = msgspec.json.encode(_KnownMacs(routers=macs))
-            write_private(office.folder / MACS_FILE, data, for_folder_owner=True)
+            write_private(inventory.folder / MACS_FILE, data, for_folder_owner=True)
     return macs

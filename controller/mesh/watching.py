@@ -10,18 +10,19 @@ from dataclasses import dataclass
 import networkx as nx
 
 from ..placement import evaluate, largest_component, place
-from ..topology.formats import from_netjson
-from .changes import Wish, holders, moved_cores
-from .inventory import marked_map
-from .office import Office
-from .stock import is_forked
+from .changes import ChangeRequest, holders, moved_cores
+from .inventory import Inventory
+from .live_map import as_graph, marked_map
 from .survey import Survey
+from .syncing import is_forked
 
 STRIKE_SECONDS = 86400.0
 
 
 @dataclass(frozen=True)
 class Policy:
+    """How long `watch` waits before it acts."""
+
     dead_seconds: float
     gain: float
     """The share of the worst distance that a move must save."""
@@ -29,14 +30,18 @@ class Policy:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Decision:
+    """What one round has found, and the change to make if one is due."""
+
     reason: str
-    wish: Wish | None = None
+    request: ChangeRequest | None = None
     spare_cores: int = 0
     gain: float = 0.0
 
 
 class Watcher:
+    """Remembers since when each fault has lasted, and decides when to act on it."""
+
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
         self._silent_since: dict[str, float] = {}
@@ -48,60 +53,67 @@ class Watcher:
         """A ceremony has stopped because of this router."""
         self._strikes[name].append(now)
 
-    def judge(self, office: Office, survey: Survey, now: float) -> Verdict:
+    def judge(self, inventory: Inventory, survey: Survey, now: float) -> Decision:
         rival, self._rival = self._rival, None
         if survey.manifest is None:
-            return Verdict("no_service")
+            return Decision("no_service")
         manifest, failing = survey.manifest.body, survey.signing.failing
         spare = len(holders(survey)) - manifest.threshold
         if spare < 0 or is_forked(survey.manifests):
             self._silent_since = {}
-            return Verdict("no_quorum" if spare < 0 else "forked", None, spare)
-        # A revoked core is not asked, and is not waited for.
+            return Decision("no_quorum" if spare < 0 else "forked", None, spare)
+        # A revoked core counts as gone at once. Any other gets time to come back.
         gone = tuple(n for n in manifest.core_names if n not in survey.reports or n in failing)
-        silent = [name for name in gone if name not in office.state.revoked]
+        silent = [name for name in gone if name not in inventory.state.revoked]
         self._silent_since = {name: self._silent_since.get(name, now) for name in silent}
         if silent:
             # A change replaces every silent core, so each must have had its time to return.
             dead = now - max(self._silent_since.values()) >= self._policy.dead_seconds
-            wish = Wish(dead=gone, avoid=self._unfit(now)) if dead else None
-            return Verdict("dead_core" if dead else "waiting", wish, spare)
+            request = ChangeRequest(dead=gone, avoid=self._unfit(now)) if dead else None
+            return Decision("dead_core" if dead else "waiting", request, spare)
         if not gone and (shareless := set(manifest.core_names).difference(holders(survey))):
             for name in shareless:
-                if self._lost_under.get(name) != manifest.version:  # It was given one since.
+                if (
+                    self._lost_under.get(name) != manifest.version
+                ):  # Each share that it loses counts once.
                     self._lost_under[name] = manifest.version
                     self.note_failure(name, now)
             unfit = self._unfit(now)
-            wish = Wish(refresh={*manifest.core_names}.isdisjoint(unfit), dead=(), avoid=unfit)
-            return Verdict("lost_share", wish, spare)
-        revoked = office.unrevoked or office.exposed_to or office.perhaps_exposed_to
-        if office.state.retiring or revoked or moved_cores(office, manifest):
-            return Verdict("unfinished", Wish(dead=gone, avoid=self._unfit(now)), spare)
-        return self._weigh(office, survey, rival, now, spare)
+            request = ChangeRequest(
+                refresh={*manifest.core_names}.isdisjoint(unfit), dead=(), avoid=unfit
+            )
+            return Decision("lost_share", request, spare)
+        revoked = inventory.unrevoked or inventory.exposed_to or inventory.perhaps_exposed_to
+        if inventory.state.retiring or revoked or moved_cores(inventory, manifest):
+            return Decision("unfinished", ChangeRequest(dead=gone, avoid=self._unfit(now)), spare)
+        return self._weigh(inventory, survey, rival, now, spare)
 
     def _unfit(self, now: float) -> tuple[str, ...]:
-        """One lost share or stopped ceremony is bad luck. A second soon after is a fault."""
+        """Routers that have twice in a day lost a share or stopped a ceremony."""
         for times in self._strikes.values():
             times[:] = [each for each in times[-2:] if now - each < STRIKE_SECONDS]
         return tuple(sorted(name for name, times in self._strikes.items() if len(times) > 1))
 
     def _weigh(
         self,
-        office: Office,
+        inventory: Inventory,
         survey: Survey,
         rival: tuple[tuple[str, ...], float] | None,
         now: float,
         spare: int,
-    ) -> Verdict:
-        """One and the same placement must win every round. Noise has a new winner each time."""
+    ) -> Decision:
+        """Move cores only if one and the same placement has been better in every round.
+
+        When rates merely fluctuate, the best placement keeps changing, and so none lasts.
+        """
         assert survey.manifest is not None
         today, t = survey.manifest.body.core_names, survey.manifest.body.threshold
-        limits, graph = office.state.limits, _witnessed(from_netjson(marked_map(office, survey)))
-        for name in graph.nodes & {*self._unfit(now), *office.liars}:
+        limits, graph = inventory.state.limits, _witnessed(as_graph(marked_map(inventory, survey)))
+        for name in graph.nodes & {*self._unfit(now), *inventory.liars}:
             graph.nodes[name]["no_core"] = True
         linked = set(largest_component(graph))
         if survey.contested or not linked.issuperset(today):
-            return Verdict("steady", None, spare)
+            return Decision("steady", None, spare)
 
         def worst(cores: tuple[str, ...] | list[str]) -> float:
             # No time is given for the comparison with the optimum, which is not needed here.
@@ -126,11 +138,13 @@ class Watcher:
             rival = (tuple(best.cores), now)
             gain = gain_of(rival[0])
         if gain <= self._policy.gain:
-            return Verdict("steady", None, spare, gain)
+            return Decision("steady", None, spare, gain)
         if now - rival[1] >= self._policy.gain_seconds:
-            return Verdict("gain", Wish(size=(len(today), t), cores=rival[0], dead=()), spare, gain)
+            return Decision(
+                "gain", ChangeRequest(size=(len(today), t), cores=rival[0], dead=()), spare, gain
+            )
         self._rival = rival
-        return Verdict("waiting", None, spare, gain)
+        return Decision("waiting", None, spare, gain)
 
 
 def _witnessed(graph: nx.DiGraph) -> nx.DiGraph:

@@ -4,7 +4,7 @@ deploy/build.py runs `command` on a Python that has no library but pip. So only 
 and `reading` may import a library, or the rest of meshkey.
 """
 
-from ...agent.errors import OperationError
+from ...host.errors import OperationError
 from .cache import package_for
 from .reading import PackageInfo, read_package
 from .sources import ROOT, shipped_names

@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from ...agent.errors import OperationError
+from ...host.errors import OperationError
 from .debian import build_deb, deb_name
 from .sources import Sources
 from .target import ARCHITECTURES, PYTHON_MINORS, Target

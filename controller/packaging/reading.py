@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from email.parser import HeaderParser
 from pathlib import Path
 
-from ...agent.errors import InputError
-from ...agent.files import read_bytes
+from ...host.errors import InputError
+from ...host.files import read_bytes
 from .archives import AR_MAGIC
 from .target import ARCHITECTURES
 

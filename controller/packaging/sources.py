@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Self
 
 ROOT = Path(__file__).resolve().parents[2]
-DAEMON_FOLDERS = ("crypto", "protocol", "agent")
+DAEMON_FOLDERS = ("crypto", "protocol", "host", "agent")
 # pyproject.toml lists the same files as package data.
 _SHIPPED = (
     "agent/requirements.txt",

@@ -11,6 +11,8 @@ PYTHON_MINORS = (11, 12, 13)
 
 @dataclass(frozen=True)
 class Target:
+    """An architecture and a Python version to build for."""
+
     arch: str
     python_minor: int
 

@@ -3,7 +3,7 @@
 import highspy
 import numpy as np
 
-from ...agent.errors import OperationError
+from ...host.errors import OperationError
 from .deadline import Deadline, OutOfTime
 from .demands import Counts
 from .network import Flags

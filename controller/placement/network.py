@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from ...agent.errors import InputError
+from ...host.errors import InputError
 from ..topology.graph import MS_AT_ONE_MBPS, check_value, is_usable
 
 Floats = NDArray[np.float64]
@@ -46,6 +46,8 @@ def check_known(graph: nx.Graph, name: Router, purpose: str) -> None:
 
 
 class Network:
+    """The routers of one component, by number, with their distances computed on demand."""
+
     def __init__(self, graph: nx.Graph, *, hops: bool = False, component: Router = None) -> None:
         if len(graph) > MAX_ROUTERS:
             raise InputError(f"{len(graph):,} routers are more than the limit of {MAX_ROUTERS:,}")

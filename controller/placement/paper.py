@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pulp
 
-from ...agent.errors import InputError, OperationError
+from ...host.errors import InputError, OperationError
 from .deadline import Deadline
 from .network import Network
 from .rules import Rules

@@ -7,6 +7,8 @@ from .network import Router
 
 @dataclass(frozen=True)
 class WeakPoint:
+    """A router or a link whose loss alone would cut others off from a quorum."""
+
     lost: list[Router]
     """One router, or the two ends of one link."""
     cut_off: int

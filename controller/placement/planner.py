@@ -11,8 +11,8 @@ from typing import Literal
 import networkx as nx
 import numpy as np
 
-from ...agent.errors import InputError
-from ..names import name_some
+from ...host.errors import InputError
+from ...host.names import name_some
 from .cuts import weak_points
 from .deadline import Deadline
 from .mean import lower_mean

@@ -12,19 +12,23 @@ from itertools import combinations
 
 import numpy as np
 
-from ...agent.errors import InputError
-from ..names import name_some
+from ...host.errors import InputError
+from ...host.names import name_some
 from .network import Flags, Network, Router, check_known
 
 
 @dataclass(frozen=True)
 class Quota:
+    """At least so many cores among these routers."""
+
     among: Flags
     least: int
 
 
 @dataclass(frozen=True)
 class Rule:
+    """One of the operator's constraints, with the words to explain it by."""
+
     text: str
     room: str
     """What the map offers to meet it, for when that is too little."""

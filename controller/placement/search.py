@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...agent.errors import InputError
+from ...host.errors import InputError
 from .cover import find_cover, might_cover
 from .deadline import Deadline, OutOfTime
 from .demands import Demands

@@ -59,6 +59,8 @@ def sending_seconds(size: int, mbps: float) -> float:
 
 
 class IdealChannel:
+    """Links that never contend, as the planner assumes."""
+
     def __init__(self, network: Network) -> None:
         self.now = 0.0
         self._rates = network.rates

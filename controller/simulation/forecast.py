@@ -6,8 +6,8 @@ import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from ...agent.errors import InputError
-from ...protocol.manifest import check_size
+from ...host.errors import InputError
+from ...protocol.wire.manifest import check_size
 from .channel import MESSAGE_HEADERS, IdealChannel, SharedChannel, sending_seconds
 from .exchanges import delays, loaded_channel
 from .network import Network

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from ...agent.errors import InputError
+from ...host.errors import InputError
 from ..placement import largest_component
 from ..topology.graph import MS_AT_ONE_MBPS
 

@@ -16,6 +16,8 @@ from .service import RealService, Replay
 
 
 class Case(NamedTuple):
+    """What runs must share to be summed up over their seeds."""
+
     study: str
     mesh: str
     routers: int
@@ -40,6 +42,8 @@ class Run(NamedTuple):
 
 
 class Estimate(NamedTuple):
+    """A mean over seeds, with its uncertainty."""
+
     mean: float
     margin: float
     """Half the width of the 95% interval."""

@@ -13,15 +13,17 @@ from cryptography import x509
 from ...crypto import bls
 from ...crypto.identity import Authority, Identity
 from ...crypto.shamir import Polynomial
-from ...protocol.events import Exchanged, Send
-from ...protocol.manifest import Core, Generation, Manifest, Peer, Schedule, SignedManifest
-from ...protocol.router import Router
+from ...protocol.router.events import Exchanged, Send
+from ...protocol.router.router import Router
 from ...protocol.stored import HeldShare, ManifestRecord, MemoryStore, Records, SharesRecord
+from ...protocol.wire.manifest import Core, Generation, Manifest, Peer, Schedule, SignedManifest
 
 _SCHEDULE = Schedule(6 * 3600, 4)
 
 
 class Service(Protocol):
+    """Both ends of an exchange, as the channel needs them."""
+
     def ask(self, router: int, now: float) -> list[tuple[int, bytes]]:
         """Begin an exchange, and end the last. Gives each core with the request for it."""
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
-from ...agent.errors import InputError
-from ...agent.units import parse_number, parse_rate
-from ..sheet import clean
+from ...host.errors import InputError
+from ...host.sheet import clean
+from ...host.units import parse_number, parse_rate
 from .graph import GraphBuilder
 
 _SPELLINGS = {

@@ -4,7 +4,7 @@ import json
 import re
 import sys
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -13,9 +13,9 @@ from typing import Any
 import msgspec
 import networkx as nx
 
-from ...agent.errors import InputError
-from ...agent.files import read_bytes
-from ...agent.text import NotText, decode
+from ...host.errors import InputError
+from ...host.files import read_bytes
+from ...host.text import NotText, decode
 from .batman import read_vis_document, read_vis_lines
 from .geojson import read_geojson
 from .graph import GraphBuilder, project
@@ -81,7 +81,7 @@ def read_topology(
         return builder.finish()
 
 
-def from_netjson(document: dict[str, Any]) -> nx.DiGraph:
+def from_netjson(document: Mapping[str, object]) -> nx.DiGraph:
     builder = GraphBuilder()
     read_netjson(document, builder)
     return builder.finish()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import networkx as nx
 
-from ...agent.errors import InputError
+from ...host.errors import InputError
 from .graph import GraphBuilder
 from .radio import RadioModel, link_by_radio
 

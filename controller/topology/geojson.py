@@ -4,7 +4,7 @@ from typing import Any
 
 import msgspec
 
-from ...agent.errors import InputError
+from ...host.errors import InputError
 from .fields import Record, add_positioned
 from .graph import GraphBuilder
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import networkx as nx
 
-from ...agent.errors import InputError
-from ..names import name_some
+from ...host.errors import InputError
+from ...host.names import name_some
 
 # A link costs the time that 1000 bytes take on it: 8 kbit at 1 Mbit/s is 8 ms.
 MS_AT_ONE_MBPS = 8.0

@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from ...agent.errors import InputError
+from ...host.errors import InputError
 from .fields import Record, add_positioned, drawn_position
 from .graph import GraphBuilder
 

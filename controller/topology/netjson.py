@@ -1,11 +1,12 @@
 """NetJSON: a NetworkGraph, or a NetworkCollection of them as OLSRv2 gives."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
 import networkx as nx
 
-from ...agent.errors import InputError
+from ...host.errors import InputError
 from .fields import Record, drawn_position
 from .graph import GraphBuilder, is_usable
 
@@ -86,7 +87,7 @@ def _add_node(node: _Node, where: str, builder: GraphBuilder) -> None:
     builder.set_label(name, node.label)
 
 
-def to_netjson(graph: nx.DiGraph) -> dict[str, Any]:
+def to_netjson(graph: nx.DiGraph) -> Mapping[str, object]:
     """For a graph whose links are the same both ways, so that each is given once."""
     return {
         "type": "NetworkGraph",

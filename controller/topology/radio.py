@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import networkx as nx
 import numpy as np
 
-from ...agent.errors import InputError
+from ...host.errors import InputError
 from .graph import EARTH_METRES, GraphBuilder, check_value
 
 # Table 1, the Wistron CM9: Mbit/s -> the receiver's sensitivity in dBm.

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterator
 
-from ...agent.errors import InputError
-from ..sheet import Sheet
+from ...host.errors import InputError
+from ...host.sheet import Sheet
 from .fields import Record, add_positioned, drawn_position, field_named
 from .graph import GraphBuilder
 

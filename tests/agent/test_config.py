@@ -1,7 +1,7 @@
 import pytest
 
 from meshkey.agent.config import load_config
-from meshkey.agent.errors import InputError
+from meshkey.host.errors import InputError
 
 
 @pytest.mark.parametrize(

@@ -5,32 +5,31 @@ from msgspec.structs import replace
 from prometheus_client.samples import Sample
 
 from meshkey.agent.backends import MacsecBackend, SaeBackend
+from meshkey.agent.backends.context import BackendContext
 from meshkey.agent.backends.sae.metrics import SaeMetrics
-from meshkey.agent.backends.site import Site
-from meshkey.agent.check import ADVICE
-from meshkey.agent.check_alarms import check_alarms
+from meshkey.agent.check.alarms import check_alarms
+from meshkey.agent.check.findings import ADVICE
 from meshkey.agent.config import Config, DeclaredLink
 from meshkey.agent.link_report import LinkReport
 from meshkey.agent.metrics import Metrics
 from meshkey.agent.radio.stations import ESTABLISHED, Device, Dump, Station
 from meshkey.crypto.identity import Authority
-from meshkey.protocol import envelope
-from meshkey.protocol.fields import MAX_CORES, MAX_MESSAGE_BYTES
-from meshkey.protocol.keyring import Position
-from meshkey.protocol.links import Finding
-from meshkey.protocol.manifest import Slot
-from meshkey.protocol.messages import CAPABILITIES, MAX_TWINS, Report, Status
-from meshkey.protocol.router import Router
+from meshkey.protocol.router.router import Router
 from meshkey.protocol.stored import MemoryStore
+from meshkey.protocol.wire import envelope
+from meshkey.protocol.wire.fields import MAX_CORES, MAX_MESSAGE_BYTES
+from meshkey.protocol.wire.links import PeerTest
+from meshkey.protocol.wire.manifest import Position, Slot
+from meshkey.protocol.wire.messages import CAPABILITIES, MAX_TWINS, Report, Status
 
 ME, A, B, C = (f"02:00:00:00:00:0{each}" for each in "0abc")
 NAME, UNTESTED = "n" * 63, (None, None, False)
 
 
 def new_report(backend, declared=0):
-    site = Site(None, None, None, None, print)
+    context = BackendContext(None, None, None, None, print)
     config = Config(link=(DeclaredLink(NAME, 0.1),) * declared, backend=(backend,))
-    return LinkReport(config, [site]), site
+    return LinkReport(config, [context]), context
 
 
 def look(report, now, received, interface="mesh0"):
@@ -40,8 +39,8 @@ def look(report, now, received, interface="mesh0"):
 
 
 def test_data_overrules_silence_only_from_a_peer_that_has_never_answered():
-    report, site = new_report(SaeBackend("mesh0"))
-    site.findings = {A: Finding(mute=True, never_answered=True), B: Finding("b", mute=True)}
+    report, context = new_report(SaeBackend("mesh0"))
+    context.findings = {A: PeerTest(mute=True, never_answered=True), B: PeerTest("b", mute=True)}
     rest = [("sae", "b", True), UNTESTED]
     assert look(report, 0, {A: 0, B: 0, C: 0}) == [("sae", None, True), *rest]
     assert look(report, 10, {A: 3, B: 3, C: 0}) == [("sae", None, False), *rest]
@@ -50,9 +49,9 @@ def test_data_overrules_silence_only_from_a_peer_that_has_never_answered():
 
 
 def test_under_macsec_a_peer_is_mute_once_it_has_had_time_to_prove_itself():
-    report, site = new_report(MacsecBackend("mesh0"))
+    report, context = new_report(MacsecBackend("mesh0"))
     assert look(report, 0, {A: 0, B: 0}) == look(report, 35, {A: 0, B: 0}) == [UNTESTED] * 2
-    site.proving_since, site.findings = 35, {A: Finding("a")}
+    context.proving_since, context.findings = 35, {A: PeerTest("a")}
     proven = ("macsec", "a", False)
     assert look(report, 60, {A: 1, B: 1, C: 1}) == [proven, UNTESTED, UNTESTED]
     assert look(report, 70, {A: 2, B: 2, C: 2}) == [proven, ("macsec", None, True), UNTESTED]
@@ -60,14 +59,14 @@ def test_under_macsec_a_peer_is_mute_once_it_has_had_time_to_prove_itself():
 
 @pytest.mark.parametrize("declared", [0, 256])
 def test_the_fullest_report_fits_a_message_and_keeps_what_is_wrong(declared):
-    report, site = new_report(SaeBackend("mesh0"), declared)
+    report, context = new_report(SaeBackend("mesh0"), declared)
     macs = [f"02:00:00:00:01:{each:02x}" for each in range(256)]
     stations = tuple(
         Station(mac, ESTABLISHED, 999.1 - n, None, 0.1, -128) for n, mac in enumerate(macs)
     )
     devices = [Device(f"mesh{n}", ME, "mesh", 2412, () if n else stations) for n in range(64)]
     report.seen = report.radios.report(Dump(tuple(devices), ("📡" * 999,) * 40), 0)
-    site.findings = {mac: Finding(NAME, mute=mac == macs[-1]) for mac in macs}
+    context.findings = {mac: PeerTest(NAME, mute=mac == macs[-1]) for mac in macs}
     links = report.for_a_message(0)
     peers = links.links[declared:]
     assert any(each.mute for each in peers)
@@ -92,7 +91,7 @@ def test_the_fullest_report_fits_a_message_and_keeps_what_is_wrong(declared):
 def test_each_alarm_reaches_the_metrics_and_check_and_leaves_again(monkeypatch):
     authority, metrics = Authority.create(), Metrics()
     router = Router(authority.new_router("r"), authority.root, MemoryStore(), now=0, boot_id="")
-    report, site = new_report(SaeBackend("mesh0"))
+    report, context = new_report(SaeBackend("mesh0"))
     sae = SaeMetrics(metrics.registry, "mesh0")
 
     def alarms():
@@ -107,7 +106,7 @@ def test_each_alarm_reaches_the_metrics_and_check_and_leaves_again(monkeypatch):
     with monkeypatch.context() as patch:
         status = replace(router.status(0), missing_cores=("mast",), twins=("roof",))
         patch.setattr(router, "status", lambda _: status)
-        site.findings = {A: Finding(), B: Finding("b", mute=True), C: Finding("thief")}
+        context.findings = {A: PeerTest(), B: PeerTest("b", mute=True), C: PeerTest("thief")}
         sae.show_revoked({C: "thief"}, {})
         assert alarms() == {
             "missing_partials": "mast answers without its partial",
@@ -118,7 +117,7 @@ def test_each_alarm_reaches_the_metrics_and_check_and_leaves_again(monkeypatch):
         }
         patch.setattr(router, "grace_left", lambda _: 90)
         assert alarms()["in_grace"].endswith("0:01:30") and "revoked_peer" not in alarms()
-    site.findings = {}
+    context.findings = {}
     sae.show_revoked({}, {})
     assert alarms() == {}
 

@@ -12,7 +12,7 @@ from py_ecc.optimized_bls12_381 import G2, pairing
 from meshkey.crypto import bls, dealing, sealing
 from meshkey.crypto.errors import BadDeal, Invalid
 from meshkey.crypto.shamir import Share
-from support.data import public_data
+from support.public_data import public_data
 
 
 def share_out(n, t, old=None, old_shares=()):

@@ -7,9 +7,9 @@ import pytest
 
 from meshkey.controller.demo.loopback import LoopbackMesh
 from meshkey.controller.packaging import package_for
-from meshkey.protocol.manifest import Schedule
+from meshkey.protocol.wire.manifest import Schedule
 from support import debian
-from support.live import BIN, eventually, meshkey_json
+from support.programs import BIN, eventually, meshkey_json
 
 EMULATORS = {"arm64": "qemu-aarch64-static", "armhf": "qemu-arm-static"}
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from support.live import BIN, eventually, meshkey_json, run
+from support.programs import BIN, eventually, meshkey_json, run
 
 HERE = Path(__file__).parent
 PROMETHEUS = HERE.parents[1] / "deploy/prometheus"
@@ -43,9 +43,9 @@ def background(*command):
 
 
 class Prometheus:
-    def __init__(self, port, office):
-        self.url, self.office = f"http://127.0.0.1:{port}/api/v1", office
-        self.network = meshkey_json("--dir", office, "targets")[0]["labels"]["network"]
+    def __init__(self, port, controller_dir):
+        self.url, self.controller_dir = f"http://127.0.0.1:{port}/api/v1", controller_dir
+        self.network = meshkey_json("--dir", controller_dir, "targets")[0]["labels"]["network"]
 
     def get(self, path, **parameters):
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -74,14 +74,14 @@ class Prometheus:
 @pytest.fixture(scope="module")
 def prometheus(tmp_path_factory):
     folder = shutil.copytree(PROMETHEUS, tmp_path_factory.mktemp("monitoring") / "prometheus")
-    office, config = folder.with_name("demo"), folder / "prometheus.yml"
+    controller_dir, config = folder.with_name("demo"), folder / "prometheus.yml"
     with contextlib.ExitStack() as stack:
         demo = [BIN / "meshkey", "demo", "--stay", "--routers", 6, "--key-seconds", 4]
-        stack.enter_context(background(*demo, "--dir", office))
-        eventually((office / "demo.json").exists, 180)
-        run("meshkey", "--dir", office, "targets", "--out", folder / "meshkey-targets.json")
+        stack.enter_context(background(*demo, "--dir", controller_dir))
+        eventually((controller_dir / "demo.json").exists, 180)
+        run("meshkey", "--dir", controller_dir, "targets", "--out", folder / "meshkey-targets.json")
 
-        watch = [BIN / "meshkey", "--dir", office, "watch", "--yes", "--interval", 3]
+        watch = [BIN / "meshkey", "--dir", controller_dir, "watch", "--yes", "--interval", 3]
         stack.enter_context(background(*watch, "--metrics-port", watch_port := free_port()))
         config.write_text(config.read_text().replace("30s", "2s").replace("9719", str(watch_port)))
         options = {
@@ -91,7 +91,7 @@ def prometheus(tmp_path_factory):
             "log.level": "warn",
         }
         stack.enter_context(background("prometheus", *(f"--{k}={v}" for k, v in options.items())))
-        server = Prometheus(port, office)
+        server = Prometheus(port, controller_dir)
         eventually(server.ready, 120)
         eventually(lambda: server.values("sum(up)") == [7], 120)
         yield server
@@ -145,7 +145,7 @@ def test_losing_two_of_five_cores_raises_the_alerts(prometheus):
     eventually(lambda: not prometheus.query("ALERTS"))
     cores = prometheus.query('meshkey_role{role="core"} == 1')
     victims = {each["metric"]["router"] for each in cores[:2]}
-    for router in json.loads((prometheus.office / "demo.json").read_text())["routers"]:
+    for router in json.loads((prometheus.controller_dir / "demo.json").read_text())["routers"]:
         if router["name"] in victims:
             os.kill(router["pid"], signal.SIGKILL)
     eventually(lambda: raised("QuorumAtRisk"))

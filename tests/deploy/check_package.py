@@ -16,11 +16,11 @@ from pathlib import Path
 
 import pytest
 
-from meshkey.agent.errors import InputError, OperationError
 from meshkey.controller.packaging import package_for, read_package, shipped
 from meshkey.controller.packaging.sources import shipped_names
+from meshkey.host.errors import InputError, OperationError
 from support import debian
-from support.live import BIN, eventually, meshkey_json, run
+from support.programs import BIN, eventually, meshkey_json, run
 
 pytestmark = pytest.mark.timeout(900)  # The first run downloads a Debian.
 
@@ -35,8 +35,8 @@ ENABLED = "test -L /etc/systemd/system/multi-user.target.wants/meshkeyd.service"
 MINOR = sys.version_info.minor
 OTHER_MINOR, OTHER_RELEASE = (13, "trixie") if MINOR == 11 else (11, "bookworm")
 PACKAGE_FOR = f"""
-from meshkey.agent.errors import OperationError
 from meshkey.controller.packaging import package_for
+from meshkey.host.errors import OperationError
 try:
     print(package_for("amd64", {MINOR}))
 except OperationError as error:
@@ -48,7 +48,7 @@ except OperationError as error:
 def checkout(tmp_path_factory):
     """A copy, so that builds leave nothing in the real one."""
     folder = tmp_path_factory.mktemp("checkout")
-    for name in ("agent", "controller", "crypto", "protocol", "deploy", "systemd"):
+    for name in ("agent", "controller", "crypto", "host", "protocol", "deploy", "systemd"):
         shutil.copytree(debian.PROJECT / name, folder / name)
     for name in ("Makefile", "README.md", "pyproject.toml"):
         shutil.copy(debian.PROJECT / name, folder)
@@ -79,16 +79,24 @@ def clean_debian(package, tmp_path):
     shutil.rmtree(root)
 
 
-def enrol(router, office):
-    request = office.with_name("roof.csr")
+def enrol(router, controller_dir):
+    request = controller_dir.with_name("roof.csr")
     request.write_text(router.run("meshkeyd request roof") + "\n")
-    meshkey_json("--dir", office, "init")
+    meshkey_json("--dir", controller_dir, "init")
     enroll = ["enroll", "roof", "--host", "127.0.0.1", "--request", request]
-    run("meshkey", "--dir", office, *enroll, "--out", router.root / "etc/meshkey")
+    run("meshkey", "--dir", controller_dir, *enroll, "--out", router.root / "etc/meshkey")
 
 
-def apply(router, office):
-    controller = ["nsenter", "--net", "--target", router.pid, BIN / "meshkey", "--dir", office]
+def apply(router, controller_dir):
+    controller = [
+        "nsenter",
+        "--net",
+        "--target",
+        router.pid,
+        BIN / "meshkey",
+        "--dir",
+        controller_dir,
+    ]
     subprocess.run([*controller, "apply", "--cores=1", "--timeout=60", "--yes"], check=True)
 
 
@@ -113,6 +121,7 @@ def test_it_holds_the_daemon_alone_and_its_units_are_sound(router):
     assert {each.name for each in (library / "meshkey").iterdir()} == {
         "agent",
         "crypto",
+        "host",
         "protocol",
     }
     assert not {"amqtt", "networkx", "numpy", "rich"} & {each.name for each in library.iterdir()}
@@ -132,11 +141,11 @@ def test_state_outlives_upgrade_and_removal_but_not_a_purge(router, package, tmp
 
     shutil.copy(debian.repack(package, "0.0.1-1", tmp_path, add_a_module), router.root / "old.deb")
     router.run(f"dpkg --install /old.deb; {ENABLED}")
-    enrol(router, office := tmp_path / "office")
+    enrol(router, controller_dir := tmp_path / "controller_dir")
     with running(router):
         bootstrap_key = key_in_use(router)
-        assert bootstrap_key == (office / "bootstrap.key").read_text().strip()
-        apply(router, office)
+        assert bootstrap_key == (controller_dir / "bootstrap.key").read_text().strip()
+        apply(router, controller_dir)
         eventually(lambda: key_in_use(router) != bootstrap_key)
         key = key_in_use(router)
     assert router.run("stat -c '%U:%G %a' /etc/meshkey/router.key") == "root:meshkey 640"
@@ -197,10 +206,10 @@ def test_a_package_for_another_python_compiles_at_install_and_cleans_up(tmp_path
         used = int(router.run("du --summarize --apparent-size /usr/lib/meshkey").split()[0])
         assert used <= info.installed_kib <= 1.2 * used
 
-        enrol(router, office := tmp_path / "office")
+        enrol(router, controller_dir := tmp_path / "controller_dir")
         with running(router):
             bootstrap_key = key_in_use(router)
-            apply(router, office)
+            apply(router, controller_dir)
             eventually(lambda: key_in_use(router) != bootstrap_key)
         router.run("dpkg --remove meshkeyd; test ! -e /usr/lib/meshkey")
 

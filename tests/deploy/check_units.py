@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from support.live import BIN
+from support.programs import BIN
 
 UNITS = Path(__file__).parents[2] / "systemd"
 SERVICES = sorted(each.name for each in UNITS.glob("*.service"))

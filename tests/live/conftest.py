@@ -7,7 +7,7 @@ import pytest
 from meshkey.controller.demo.loopback import LoopbackMesh, demo_rates
 from meshkey.controller.mesh.calls import with_caller
 from meshkey.controller.mesh.survey import take_survey
-from meshkey.protocol.manifest import Schedule
+from meshkey.protocol.wire.manifest import Schedule
 
 
 @pytest.fixture
@@ -30,7 +30,7 @@ def start_mesh(tmp_path, broker):
             stack.callback(mesh.close)
             for name in mesh.names:
                 mesh.start(name)
-            assert not with_caller(mesh.office, take_survey, 60).silent
+            assert not with_caller(mesh.inventory, take_survey, 60).silent
             return mesh
 
         yield start

@@ -3,11 +3,11 @@
 import subprocess
 
 from meshkey.controller.adoption.adopting import Adopter
-from meshkey.controller.adoption.planning import Adoption, Router
-from meshkey.controller.adoption.roster import Host
-from meshkey.controller.mesh.office import Office
-from support.live import BIN, apply, run
-from support.sights import sections, sight
+from meshkey.controller.adoption.hosts import Host
+from meshkey.controller.adoption.planning import Adoption, RouterPlan
+from meshkey.controller.mesh.inventory import Inventory
+from support.inspections import inspection, sections
+from support.programs import BIN, apply, run
 
 
 class Restarts:
@@ -31,13 +31,13 @@ def test_no_core_is_upgraded_whose_restart_would_end_the_quorum(small_mesh, tmp_
     (generic,) = set(small_mesh.names) - {dead, *cores}
     small_mesh.stop(dead)
     (package := tmp_path / "new.deb").write_bytes(b"new")
-    office, ssh = Office(small_mesh.office.folder), Restarts(small_mesh)
+    inventory, ssh = Inventory(small_mesh.inventory.folder), Restarts(small_mesh)
 
     def upgrade(names):
         routers = [
-            Router(
+            RouterPlan(
                 Host(peer.name),
-                sight(sections(1)),
+                inspection(sections(1)),
                 peer.name,
                 None,
                 True,
@@ -49,9 +49,9 @@ def test_no_core_is_upgraded_whose_restart_would_end_the_quorum(small_mesh, tmp_
                 package,
             )
             for name in names
-            for peer in [office.core(name).peer]
+            for peer in [inventory.core(name).peer]
         ]
-        return Adopter(office, ssh, 8, 5, print).adopt(Adoption(routers, [], None, None, []))
+        return Adopter(inventory, ssh, 8, 5, print).adopt(Adoption(routers, [], None, None, []))
 
     outcomes = upgrade([*cores, generic])
     assert ssh.restarted == [generic]
@@ -61,7 +61,7 @@ def test_no_core_is_upgraded_whose_restart_would_end_the_quorum(small_mesh, tmp_
 
 
 def test_a_cutover_with_nothing_staged_says_so(small_mesh):
-    cutover = ("meshkey", "--dir", small_mesh.office.folder, "cutover", "--revert-after")
+    cutover = ("meshkey", "--dir", small_mesh.inventory.folder, "cutover", "--revert-after")
     assert "No router is staged" in run(*cutover, "1.5 min").stdout
     assert "such as 90s, 5m or 1h" in run(*cutover, "soon", code=2).stderr
     assert "20<=x" in run(*cutover, "5s", code=2).stderr

@@ -11,20 +11,22 @@ import paho.mqtt.client as paho
 import pytest
 from msgspec.structs import replace
 
-from meshkey.agent import broker as broker_module
+from meshkey.agent.broker import running as broker_module
 from meshkey.agent.config import load_credentials, load_tls
-from meshkey.agent.errors import OperationError
 from meshkey.controller.demo.tour import expect_agreement
-from meshkey.controller.mesh.office import Office
+from meshkey.controller.mesh.inventory import Inventory
 from meshkey.crypto import identity
 from meshkey.crypto.sealing import Recipient
-from meshkey.protocol import envelope, mqtt
+from meshkey.host.errors import OperationError
+from meshkey.host.mqtt import connection
+from meshkey.host.mqtt.dialer import Dialer
+from meshkey.host.mqtt.sockets import tls_context
 from meshkey.protocol.errors import Reason
 from meshkey.protocol.limits import MAX_PACKET_BYTES
-from meshkey.protocol.manifest import Slot
-from meshkey.protocol.messages import Answer, Request
-from meshkey.protocol.mqtt_socket import tls_context
-from support.live import apply, both_brokers, eventually, metric, operate
+from meshkey.protocol.wire import envelope
+from meshkey.protocol.wire.manifest import Slot
+from meshkey.protocol.wire.messages import Answer, Request
+from support.programs import apply, both_brokers, eventually, metric, operate
 
 
 class Visitor:
@@ -32,17 +34,17 @@ class Visitor:
 
     def __init__(self, mesh, who, router, client_id="any"):
         self.who, self.router, self.heard, self.ends = who, router, queue.Queue(), queue.Queue()
-        certificate, key = (mesh.office.folder.parent / name for name in ("crt", "key"))
+        certificate, key = (mesh.inventory.folder.parent / name for name in ("crt", "key"))
         certificate.write_bytes(identity.certificate_to_pem(who.certificate))
         key.write_bytes(identity.key_to_pem(who.key))
         client = self.client = paho.Client(
             paho.CallbackAPIVersion.VERSION2, client_id, reconnect_on_failure=False
         )
-        client.tls_set_context(tls_context(mesh.office.folder / "root.crt", certificate, key))
+        client.tls_set_context(tls_context(mesh.inventory.folder / "root.crt", certificate, key))
         client.on_message, self._last = self._hear, None
         client.on_subscribe = lambda *_: self.ends.put("subscribed")
         client.on_disconnect = lambda *_: self.ends.put("thrown out")
-        client.connect("127.0.0.1", mesh.office.core(router).peer.port)
+        client.connect("127.0.0.1", mesh.inventory.core(router).peer.port)
         client.subscribe([("#", 0), (f"meshkey/from/+/{who.name}", 0)])
         client.loop_start()
         self.welcome = self.ends.get(timeout=30) == "subscribed"
@@ -69,7 +71,7 @@ def visit(start_mesh):
     mesh, visitors = start_mesh(2), []
     (core,) = apply(mesh, "--cores", 1)["cores"]
 
-    def visit(name, authority=mesh.office.authority, **options):
+    def visit(name, authority=mesh.inventory.authority, **options):
         visitors.append(Visitor(mesh, authority.new_router(name), core, **options))
         return visitors[-1]
 
@@ -87,7 +89,7 @@ def visit(start_mesh):
 @both_brokers
 def test_each_client_is_held_to_its_certificate(visit):
     mesh, core = visit.mesh, visit.core
-    address = ("127.0.0.1", mesh.office.core(core).peer.port)
+    address = ("127.0.0.1", mesh.inventory.core(core).peer.port)
     connect = b"\x10\x0d\x00\x04MQTT\x04\x02\x00\x3c\x00\x01x"
     no_certificate = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     no_certificate.check_hostname, no_certificate.verify_mode = False, ssl.CERT_NONE
@@ -126,15 +128,15 @@ def test_each_client_is_held_to_its_certificate(visit):
     eventually(lambda: is_shut_out() and is_shut_out())
     assert thief.heard.empty()
     assert victim.ends.empty()
-    expect_agreement(mesh, "", each=lambda router: router["generation"] == 2)
+    expect_agreement(mesh, "", each=lambda router: router.generation == 2)
 
 
 @both_brokers
 def test_bad_messages_are_counted_and_the_daemon_serves_on(visit):
     mesh, core, rng = visit.mesh, visit.core, random.Random(1)
-    first = Office(mesh.office.folder).manifest
+    first = Inventory(mesh.inventory.folder).manifest
     operate(mesh, "refresh")
-    session, member = expect_agreement(mesh, "")[0]["session"], visit("x")
+    session, member = expect_agreement(mesh, "")[0].session, visit("x")
     stranger = envelope.sign(identity.Authority.create().new_router("x"), Request(bytes(32), 1, ()))
     for topic in ("meshkey/to/{router}/x", "meshkey/from/x/{router}"):
         for payload in [stranger, bytes(100_000), b"", *(rng.randbytes(99) for _ in range(20))]:
@@ -142,7 +144,7 @@ def test_bad_messages_are_counted_and_the_daemon_serves_on(visit):
     member.send(first.payload)
     member.send(envelope.sign(member.who, replace(first.body, version=9)))
     reply = member.ask((Slot(1, 10**6),))
-    assert envelope.read(mesh.office.root, reply, Answer)[1].declined == Reason.SESSION
+    assert envelope.read(mesh.inventory.root, reply, Answer)[1].declined == Reason.SESSION
     late = visit.refused("unexpected")
     member.send(reply, "meshkey/from/x/{router}")
     member.send(reply[:-1] + bytes([reply[-1] ^ 1]), "meshkey/from/x/{router}")
@@ -190,13 +192,13 @@ def test_a_request_outlasts_the_handshake_with_a_busy_broker(start_mesh, monkeyp
     mesh.stop(other)
     me, root = load_credentials(folder := mesh.config(other).parent)
     request = envelope.sign(me, Request(Recipient().public_key, 1, ()))
-    monkeypatch.setattr(mqtt, "OUTBOX_SECONDS", 1)
+    monkeypatch.setattr(connection, "OUTBOX_SECONDS", 1)
 
     async def ask():
         heard = asyncio.Queue()
-        dialer = mqtt.Dialer(other, load_tls(folder), lambda _, reply: heard.put_nowait(reply))
+        dialer = Dialer(other, load_tls(folder), lambda _, reply: heard.put_nowait(reply))
         mesh.brokers[core].send_signal(signal.SIGSTOP)
-        dialer.send(mesh.office.core(core).peer, request)
+        dialer.send(mesh.inventory.core(core).peer, request)
         await asyncio.sleep(2)
         mesh.brokers[core].send_signal(signal.SIGCONT)
         try:

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from support.live import BIN, eventually, meshkey_json, metric
+from support.programs import BIN, eventually, meshkey_json, metric
 
 
 @pytest.mark.parametrize("broker", ["embedded"], indirect=True)

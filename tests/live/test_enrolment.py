@@ -1,16 +1,22 @@
 from meshkey.agent.config import load_config, load_credentials
-from support.live import run
+from support.programs import run
 
 
 def test_enrolling_from_a_request_leaves_the_key_on_the_router(tmp_path):
-    office, router, out = ("--dir", tmp_path / "office"), tmp_path / "router", tmp_path / "out"
+    controller_dir, router, out = (
+        ("--dir", tmp_path / "controller_dir"),
+        tmp_path / "router",
+        tmp_path / "out",
+    )
     (tmp_path / "password").write_text("the old password\n")
-    run("meshkey", *office, "init", "--bootstrap-key-file", tmp_path / "password")
+    run("meshkey", *controller_dir, "init", "--bootstrap-key-file", tmp_path / "password")
     request = tmp_path / "roof.csr"
     request.write_text(run("meshkeyd", "request", "roof", "--config", router / "x.toml").stdout)
-    wrong = run("meshkey", *office, "enroll", "mast", "--request", request, "--out", out, code=2)
+    wrong = run(
+        "meshkey", *controller_dir, "enroll", "mast", "--request", request, "--out", out, code=2
+    )
     assert "asks for the name 'roof'" in wrong.stderr
-    run("meshkey", *office, "enroll", "roof", "--request", request, "--out", out)
+    run("meshkey", *controller_dir, "enroll", "roof", "--request", request, "--out", out)
     assert not (out / "router.key").exists()
     for file in list(out.iterdir()):
         file.rename(router / file.name)
@@ -20,10 +26,10 @@ def test_enrolling_from_a_request_leaves_the_key_on_the_router(tmp_path):
 
 
 def test_nothing_is_overwritten_and_names_stay_names(tmp_path):
-    office, out = ("--dir", tmp_path / "office"), ("--out", tmp_path / "out")
-    assert "meshkey init" in run("meshkey", *office, "enroll", "roof", *out, code=2).stderr
-    run("meshkey", *office, "init")
-    run("meshkey", *office, "enroll", "roof", *out)
+    controller_dir, out = ("--dir", tmp_path / "controller_dir"), ("--out", tmp_path / "out")
+    assert "meshkey init" in run("meshkey", *controller_dir, "enroll", "roof", *out, code=2).stderr
+    run("meshkey", *controller_dir, "init")
+    run("meshkey", *controller_dir, "enroll", "roof", *out)
     for words, cause in [
         (["init"], "already holds a network"),
         (["enroll", "roof", *out], "already enrolled"),
@@ -32,4 +38,4 @@ def test_nothing_is_overwritten_and_names_stay_names(tmp_path):
         (["enroll", "mast", "--host", "a b", *out], "not a host name"),
         (["enroll", "mast", "--host", "10.0.0.1:1883", *out], "--port"),
     ]:
-        assert cause in run("meshkey", *office, *words, code=2).stderr
+        assert cause in run("meshkey", *controller_dir, *words, code=2).stderr

@@ -13,10 +13,11 @@ from pathlib import Path
 import pytest
 
 from meshkey.controller.demo.tour import expect_agreement
-from meshkey.controller.mesh.office import Office
-from meshkey.protocol import mqtt, mqtt_socket
-from meshkey.protocol.manifest import Peer, Schedule
-from support.live import BIN, apply, eventually, metric, operate, run, status, stored
+from meshkey.controller.mesh.inventory import Inventory
+from meshkey.host.mqtt import connection, sockets
+from meshkey.host.mqtt.dialer import Dialer
+from meshkey.protocol.wire.manifest import Peer, Schedule
+from support.programs import BIN, apply, eventually, metric, operate, run, status, stored
 
 DIES_BEFORE = """
 import os, sys
@@ -39,28 +40,28 @@ main()
 def test_a_controller_that_is_killed_leaves_a_service_and_a_rerun_finishes(small_mesh):
     mesh = small_mesh
     apply(mesh, "--place", "r01,r02,r03")
-    words = ["--dir", mesh.office.folder, "apply", "--place", "r02,r03,r04", "--yes"]
+    words = ["--dir", mesh.inventory.folder, "apply", "--place", "r02,r03,r04", "--yes"]
     service_key = status(mesh)["service_key"]
     for step in ("DealOrder", "Transcript", "the push"):
         killed = subprocess.run([sys.executable, "-c", DIES_BEFORE, step, *words], check=False)
         assert killed.returncode == -signal.SIGKILL
-    expect_agreement(mesh, "", after=expect_agreement(mesh, "")[0]["session"] + 1)
+    expect_agreement(mesh, "", after=expect_agreement(mesh, "")[0].session + 1)
     run("meshkey", *words)
     assert status(mesh)["service_key"] == service_key
     assert [len(stored(mesh, name, "shares")) for name in mesh.names] == [0, 1, 1, 1]
-    with Office.changing(mesh.office.folder):
+    with Inventory.changing(mesh.inventory.folder):
         assert "another meshkey command" in run("meshkey", *words, code=1).stderr
 
 
 def test_a_disk_that_takes_no_writes_is_reported_and_keys_still_come(small_mesh):
     mesh = small_mesh
     core = apply(mesh, "--cores", 3)["cores"][0]
-    session = expect_agreement(mesh, "")[0]["session"]
+    session = expect_agreement(mesh, "")[0].session
     resource.prlimit(mesh.daemons[core].pid, resource.RLIMIT_FSIZE, (0, -1))
-    failed = run("meshkey", "--dir", mesh.office.folder, "refresh", "--yes", code=1).stderr
+    failed = run("meshkey", "--dir", mesh.inventory.folder, "refresh", "--yes", code=1).stderr
     assert f"because of {core}: cannot store its shares" in failed
     routers = expect_agreement(mesh, "", after=session + 2)
-    assert "cannot store its sessions" in str(routers[mesh.names.index(core)]["problems"])
+    assert "cannot store its sessions" in str(routers[mesh.names.index(core)].problems)
     resource.prlimit(mesh.daemons[core].pid, resource.RLIMIT_FSIZE, (-1, -1))
     operate(mesh, "refresh")
     eventually(lambda: status(mesh)["health"] == "healthy")
@@ -83,16 +84,16 @@ def test_the_time_of_day_does_not_matter(start_mesh, tmp_path, monkeypatch):
         year = subprocess.check_output([sys.executable, "-c", "import time; print(time.ctime())"])
         assert b"2037" in year
     apply(mesh, "--cores", 3, "--timeout", 30)
-    session = expect_agreement(mesh, "", after=1)[0]["session"]
+    session = expect_agreement(mesh, "", after=1)[0].session
     for name, date in zip(mesh.names, dates[1:] + dates[:1], strict=True):
         (tmp_path / name).write_text(date)
-    assert expect_agreement(mesh, "", after=session + 2)[0]["session"] < session + 20
+    assert expect_agreement(mesh, "", after=session + 2)[0].session < session + 20
 
 
 def test_brokers_that_restart_are_found_again(small_mesh):
     mesh = small_mesh
     apply(mesh, "--cores", 3)
-    session = expect_agreement(mesh, "")[0]["session"]
+    session = expect_agreement(mesh, "")[0].session
     for name in mesh.names:
         mesh.brokers[name].kill()
         mesh.brokers[name].wait()
@@ -102,9 +103,9 @@ def test_brokers_that_restart_are_found_again(small_mesh):
 
 def test_a_half_open_connection_is_given_up_and_made_again(start_mesh, monkeypatch):
     mesh = start_mesh(1)
-    monkeypatch.setattr(mqtt, "KEEPALIVE_SECONDS", 1)
-    office, flows = mesh.office, []
-    operator, broker = office.authority.operator(), office.peers[0]
+    monkeypatch.setattr(connection, "KEEPALIVE_SECONDS", 1)
+    inventory, flows = mesh.inventory, []
+    operator, broker = inventory.authority.operator(), inventory.peers[0]
 
     async def forward(reader, writer):
         """Like a NAT, which says nothing once it has forgotten a flow."""
@@ -121,7 +122,7 @@ def test_a_half_open_connection_is_given_up_and_made_again(start_mesh, monkeypat
     async def main():
         nat = await asyncio.start_server(forward, "127.0.0.1", 0)
         address, heard = nat.sockets[0].getsockname(), asyncio.Queue()
-        dialer = mqtt.Dialer(operator.name, office.tls(operator), lambda *_: None)
+        dialer = Dialer(operator.name, inventory.tls(operator), lambda *_: None)
         dialer.open_inbox(address, lambda _, payload: heard.put_nowait(payload))
         for word in (b"before", b"after"):
             async with asyncio.timeout(60):
@@ -139,20 +140,20 @@ def test_a_half_open_connection_is_given_up_and_made_again(start_mesh, monkeypat
 def test_callers_give_way_at_a_broker_that_stalls_but_its_own_router_does_not(
     tmp_path, monkeypatch, own, stays_away
 ):
-    monkeypatch.setattr(mqtt_socket, "HANDSHAKE_SECONDS", 0.5)
-    monkeypatch.setattr(mqtt, "STALL_SECONDS", 0.4)
+    monkeypatch.setattr(sockets, "HANDSHAKE_SECONDS", 0.5)
+    monkeypatch.setattr(connection, "STALL_SECONDS", 0.4)
     drawn = []
     monkeypatch.setattr(
-        mqtt.random, "uniform", lambda least, most: drawn.append((least, most)) or 0
+        connection.random, "uniform", lambda least, most: drawn.append((least, most)) or 0
     )
-    office = Office.create(tmp_path, Schedule(2, 2), b"password")
-    operator = office.authority.operator()
+    inventory = Inventory.create(tmp_path, Schedule(2, 2), b"password")
+    operator = inventory.authority.operator()
 
     async def main():
         callers = asyncio.Queue()
         mute = await asyncio.start_server(lambda *ends: callers.put_nowait(ends), "127.0.0.1", 0)
         address, held = mute.sockets[0].getsockname(), []
-        dialer = mqtt.Dialer(operator.name, office.tls(operator), lambda *_: None)
+        dialer = Dialer(operator.name, inventory.tls(operator), lambda *_: None)
         if own:
             dialer.open_inbox(address, lambda *_: None)
         dialer.send(Peer("core", *address), b"request")
@@ -171,7 +172,7 @@ def test_watch_replaces_a_core_that_stays_dead(small_mesh):
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
     words = ["--interval", 0.2, "--dead-seconds", 2, "--timeout", 3, "--metrics-port", port]
-    command = [BIN / "meshkey", "--dir", mesh.office.folder, "watch", "--yes", *words]
+    command = [BIN / "meshkey", "--dir", mesh.inventory.folder, "watch", "--yes", *words]
     mesh.stop(dead)
     with subprocess.Popen(map(str, command), stdout=subprocess.PIPE, text=True) as watch:
         try:
@@ -182,8 +183,8 @@ def test_watch_replaces_a_core_that_stays_dead(small_mesh):
         finally:
             watch.terminate()
     assert watch.returncode == 0
-    assert dead not in Office(mesh.office.folder).manifest.body.core_names
-    expect_agreement(mesh, "", down=[dead], each=lambda router: router["generation"] == 2)
+    assert dead not in Inventory(mesh.inventory.folder).manifest.body.core_names
+    expect_agreement(mesh, "", down=[dead], each=lambda router: router.generation == 2)
 
 
 def test_a_router_that_is_enrolled_later_needs_no_apply(small_mesh):
@@ -192,7 +193,7 @@ def test_a_router_that_is_enrolled_later_needs_no_apply(small_mesh):
     mesh.add("late", {})
     mesh.start("late")
     expect_agreement(mesh, "")
-    marks = run("meshkey", "--dir", mesh.office.folder, "mark", "late", "--no-core", "--json")
+    marks = run("meshkey", "--dir", mesh.inventory.folder, "mark", "late", "--no-core", "--json")
     assert json.loads(marks.stdout) == {"late": {"no_core": True}}
 
 
@@ -210,9 +211,9 @@ def test_a_config_without_a_back_end_is_warned_of(start_mesh):
 def test_apply_moves_the_addresses_of_cores_that_were_enrolled_again(small_mesh, tmp_path):
     mesh = small_mesh
     apply(mesh, "--place", "r01,r02,r03")
-    before, folder = status(mesh), mesh.office.folder
+    before, folder = status(mesh), mesh.inventory.folder
     for name in ("r01", "r02"):
-        config, port = mesh.config(name), mesh.office.core(name).peer.port
+        config, port = mesh.config(name), mesh.inventory.core(name).peer.port
         mesh.stop(name)
         listen = 'listen = "127.0.0.1"'
         config.write_text(
@@ -226,6 +227,6 @@ def test_apply_moves_the_addresses_of_cores_that_were_enrolled_again(small_mesh,
     found = eventually(lambda: (s := status(mesh))["spare_cores"] == 1 and s["findings"])
     assert {each["code"]: each["routers"] for each in found}["moved_cores"] == ["r01", "r02"]
     assert apply(mesh, "--timeout", 30)["cores"] == ["r01", "r02", "r03"]
-    expect_agreement(mesh, "", after=expect_agreement(mesh, "")[0]["session"] + 1)
+    expect_agreement(mesh, "", after=expect_agreement(mesh, "")[0].session + 1)
     eventually(lambda: status(mesh)["health"] == "healthy")
     assert status(mesh)["service_key"] == before["service_key"]

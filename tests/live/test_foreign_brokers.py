@@ -12,16 +12,20 @@ import time
 import pytest
 
 from meshkey.crypto import identity
-from meshkey.protocol import envelope, events, mqtt, mqtt_client
+from meshkey.host.mqtt import client, connection
+from meshkey.host.mqtt.dialer import Dialer
+from meshkey.host.mqtt.evictions import HOME, Evictions
+from meshkey.host.mqtt.guard import READS_PER_REPLY
+from meshkey.host.mqtt.sockets import tls_context
 from meshkey.protocol.errors import Reason
 from meshkey.protocol.limits import UNASKED_READS
-from meshkey.protocol.manifest import Peer
-from meshkey.protocol.messages import Answer
-from meshkey.protocol.mqtt_evictions import HOME, Evictions
-from meshkey.protocol.mqtt_socket import tls_context
-from meshkey.protocol.router import Router
+from meshkey.protocol.router import events
+from meshkey.protocol.router.router import Router
 from meshkey.protocol.stored import MemoryStore
-from support.live import eventually
+from meshkey.protocol.wire import envelope
+from meshkey.protocol.wire.manifest import Peer
+from meshkey.protocol.wire.messages import Answer
+from support.programs import eventually
 
 HOST = "127.0.0.1"
 CONNACK = b"\x20\x02\x00\x00"
@@ -103,7 +107,9 @@ async def meet(network, address, dialer, name):
     """A client of h's, once `dialer` has written to `name` there, and so listens for it."""
     asked = []
     topics = ["meshkey/to/+/g"]
-    other = mqtt.Connection("h", address, network.tls("h"), topics, lambda *got: asked.append(got))
+    other = connection.Connection(
+        "h", address, network.tls("h"), topics, lambda *got: asked.append(got)
+    )
     async with asyncio.timeout(60):
         while not asked:
             dialer.send(Peer(name, *address), b"hello")
@@ -128,7 +134,7 @@ def test_a_broker_spends_no_allowance_but_its_own_and_invents_no_senders(network
     async def main():
         home, _ = await fake_broker(network, publish("meshkey/to/g/a", b"at home"))
         address, _ = await fake_broker(network, b"".join(publish(t or "x", b"x") for t in topics))
-        dialer = mqtt.Dialer("g", network.tls("g"), hear)
+        dialer = Dialer("g", network.tls("g"), hear)
         dialer.open_inbox(home, lambda *got: served.append(got))
         dialer.send(Peer("h", *address), b"hello")
         await until(lambda: len(origins) == len(topics) and served)
@@ -146,7 +152,7 @@ def test_a_broker_spends_no_allowance_but_its_own_and_invents_no_senders(network
 def test_routers_that_share_a_broker_are_told_apart_and_no_other_is_heard(network, lawless):
     async def main():
         heard = {}
-        dialer = mqtt.Dialer("g", network.tls("g"), lambda o, payload: heard.update({payload: o}))
+        dialer = Dialer("g", network.tls("g"), lambda o, payload: heard.update({payload: o}))
         dialer.send(Peer("a", *lawless), b"hello")
         other = await meet(network, lawless, dialer, "h")
         for name in ("noisy", "a", "h"):
@@ -164,7 +170,7 @@ def test_routers_that_share_a_broker_are_told_apart_and_no_other_is_heard(networ
 def test_a_packet_of_20_mb_is_refused_and_the_broker_is_tried_again(network, lawless):
     async def main():
         sizes, peer = [], Peer("h", *lawless)
-        dialer = mqtt.Dialer("g", network.tls("g"), lambda _, payload: sizes.append(len(payload)))
+        dialer = Dialer("g", network.tls("g"), lambda _, payload: sizes.append(len(payload)))
         other = await meet(network, lawless, dialer, "h")
         other.publish("meshkey/from/h/g", bytes(20 << 20))
         await until(lambda: dialer.problem(peer) or sizes)
@@ -193,7 +199,7 @@ def test_a_bad_packet_is_known_by_its_header_and_its_broker_is_shunned_ever_long
     network, monkeypatch, packet, why
 ):
     pauses, sleep = [], asyncio.sleep
-    monkeypatch.setattr(mqtt, "SHUN_SECONDS", (1000, 4000))
+    monkeypatch.setattr(connection, "SHUN_SECONDS", (1000, 4000))
 
     async def hurried(seconds):
         pauses.extend([seconds] * (seconds >= 1000))
@@ -203,7 +209,7 @@ def test_a_bad_packet_is_known_by_its_header_and_its_broker_is_shunned_ever_long
 
     async def main():
         address, _ = await fake_broker(network, packet)
-        dialer, peer = mqtt.Dialer("g", network.tls("g"), lambda *_: None), Peer("h", *address)
+        dialer, peer = Dialer("g", network.tls("g"), lambda *_: None), Peer("h", *address)
         dialer.send(peer, b"hello")
         await until(lambda: len(pauses) >= 4 and dialer.problem(peer))
         assert why in dialer.problem(peer) and not dialer.thrown_off
@@ -217,7 +223,7 @@ def test_a_flood_of_tiny_packets_is_read_no_faster_than_the_limit(network):
     async def main():
         heard, began = [], time.monotonic()
         address, _ = await fake_broker(network, publish("t", b"") * 100_000)
-        dialer = mqtt.Dialer("g", network.tls("g"), lambda *got: heard.append(got))
+        dialer = Dialer("g", network.tls("g"), lambda *got: heard.append(got))
         dialer.send(Peer("h", *address), b"hello")
         await until(lambda: len(heard) > 300)
         await asyncio.sleep(0.3)
@@ -225,23 +231,23 @@ def test_a_flood_of_tiny_packets_is_read_no_faster_than_the_limit(network):
         return len(heard), time.monotonic() - began
 
     packets, seconds = asyncio.run(main())
-    asked_for = 2 * mqtt_client.READS_PER_REPLY
+    asked_for = 2 * READS_PER_REPLY
     assert 3 * packets <= asked_for + UNASKED_READS.burst + UNASKED_READS.per_second * seconds
 
 
 def test_thousands_of_replies_from_one_broker_are_not_held_up(network, lawless, monkeypatch):
-    monkeypatch.setattr(mqtt_client, "PAUSE_SECONDS", 3600)
+    monkeypatch.setattr(client, "PAUSE_SECONDS", 3600)
 
     async def main():
         heard = []
-        dialer = mqtt.Dialer("g", network.tls("g"), lambda *got: heard.append(got))
+        dialer = Dialer("g", network.tls("g"), lambda *got: heard.append(got))
         other = await meet(network, lawless, dialer, "h")
         other.close()
 
         def answer(topic, payload):
             echo.publish(f"meshkey/from/{topic.split('/')[2]}/g", payload)
 
-        echo = mqtt.Connection("a", lawless, network.tls("a"), ["meshkey/to/+/g"], answer)
+        echo = connection.Connection("a", lawless, network.tls("a"), ["meshkey/to/+/g"], answer)
         async with asyncio.timeout(60):
             while not heard:
                 dialer.send(Peer("h", *lawless), b"hello")
@@ -256,12 +262,12 @@ def test_thousands_of_replies_from_one_broker_are_not_held_up(network, lawless, 
 
 
 def test_one_broker_that_keeps_hanging_up_shows_no_twin_and_is_left_alone(network, monkeypatch):
-    monkeypatch.setattr(mqtt, "EVICTED_SECONDS", (0.01, 0.01))
+    monkeypatch.setattr(connection, "EVICTED_SECONDS", (0.01, 0.01))
 
     async def main():
         # The same router, at two addresses.
         brokers = [await fake_broker(network, b"") for _ in range(2)]
-        dialer = mqtt.Dialer("g", network.tls("g"), lambda *_: None)
+        dialer = Dialer("g", network.tls("g"), lambda *_: None)
         for (address, callers), visits in zip(brokers, (3, 1), strict=True):
             dialer.send(peer := Peer("h", *address), b"hello")
             for visit in range(visits):
@@ -292,7 +298,7 @@ def test_a_forwarded_port_throws_nobody_off(network, lawless, victim):
         await asyncio.gather(pump(reader, far_writer), pump(far_reader, writer))
 
     async def main():
-        dialer = mqtt.Dialer(me, network.tls(me), lambda *_: None)
+        dialer = Dialer(me, network.tls(me), lambda *_: None)
         if me == "h":
             dialer.open_inbox(lawless, lambda *_: None)
         else:

@@ -6,7 +6,7 @@ import pytest
 
 from meshkey.controller.demo.tour import expect_agreement
 from meshkey.crypto import bls, schedule
-from support.live import apply, both_brokers, meshkey_json, run, status, stored
+from support.programs import apply, both_brokers, meshkey_json, run, status, stored
 
 RECORDER = """
 import paho.mqtt.client as paho
@@ -50,20 +50,20 @@ def test_keys_rotate_and_no_secret_shows_in_traffic_logs_or_the_controller(traff
     expect_agreement(mesh, "", after=1)
     shares = [base64.b64decode(stored(mesh, name, "shares")[0]["value"]) for name in cores]
     assert apply(mesh, "--cores", 3)["manifest_version"] == 2
-    newest = expect_agreement(mesh, "", after=2)[0]["session"] + 2
+    newest = expect_agreement(mesh, "", after=2)[0].session + 2
     partial_shares = dict(enumerate(shares[:3], 1))
     secrets = shares + [
         base64.b64decode(each["value"]) for n in mesh.names for each in stored(mesh, n, "shares")
     ]
     keys, all_shares = [], list(secrets)
     for session in range(1, newest + 1):
-        message = schedule.session_message(mesh.office.root.network, 1, session)
+        message = schedule.session_message(mesh.inventory.root.network, 1, session)
         partials = {share: bls.sign(int.from_bytes(share), message) for share in all_shares}
         signature = bls.combine({i: partials[share] for i, share in partial_shares.items()})
         secret = schedule.session_secret(signature)
         keys += [schedule.backbone_key(secret, index) for index in range(2)]
         secrets += [*partials.values(), signature, secret]
-    folder = mesh.office.folder
+    folder = mesh.inventory.folder
     key_file = mesh.config(cores[0]).with_name("backbone.key")
 
     def leaks(data):
@@ -84,30 +84,30 @@ def test_keys_rotate_and_no_secret_shows_in_traffic_logs_or_the_controller(traff
 
 
 def test_apply_asks_repeats_safely_and_replaces_a_dead_core_under_a_fresh_key(mesh):
-    assert "--yes" in run("meshkey", "--dir", mesh.office.folder, "apply", code=1).stderr
-    planned = meshkey_json("--dir", mesh.office.folder, "plan")["cores"]
+    assert "--yes" in run("meshkey", "--dir", mesh.inventory.folder, "apply", code=1).stderr
+    planned = meshkey_json("--dir", mesh.inventory.folder, "plan")["cores"]
     assert apply(mesh, "--dry-run")["cores"] == planned
     assert status(mesh)["manifest_version"] == 0
     assert apply(mesh)["cores"] == planned
     assert apply(mesh)["manifest_version"] == 1
-    session = expect_agreement(mesh, "")[0]["session"]
+    session = expect_agreement(mesh, "")[0].session
     old_key, dead = status(mesh)["service_key"], planned[-1]
     mesh.stop(dead)
-    survey = meshkey_json("--dir", mesh.office.folder, "survey")
+    survey = meshkey_json("--dir", mesh.inventory.folder, "survey")
     assert survey["properties"]["silent"] == [dead]
-    said = run("meshkey", "--dir", mesh.office.folder, "status", "--timeout", 3, code=1).stdout
+    said = run("meshkey", "--dir", mesh.inventory.folder, "status", "--timeout", 3, code=1).stdout
     assert "can lose 1 more" in said
     assert f"Silent cores: {dead}" in said
     assert apply(mesh, "--cores", 3)["unconfirmed"] == [dead]
     assert status(mesh)["service_key"] != old_key
     mesh.start(dead)
-    expect_agreement(mesh, "", after=session, each=lambda router: router["generation"] == 2)
+    expect_agreement(mesh, "", after=session, each=lambda router: router.generation == 2)
     assert stored(mesh, dead, "shares") == []
 
 
 def test_daemons_end_cleanly_and_keys_come_after_all_are_killed(mesh):
     apply(mesh)
-    session = expect_agreement(mesh, "")[0]["session"]
+    session = expect_agreement(mesh, "")[0].session
     first = mesh.names[0]
     assert "another meshkeyd" in run("meshkeyd", "--config", mesh.config(first), code=1).stderr
     mesh.daemons[first].terminate()
@@ -117,4 +117,4 @@ def test_daemons_end_cleanly_and_keys_come_after_all_are_killed(mesh):
     for name in mesh.names:
         mesh.start(name)
     routers = expect_agreement(mesh, "", after=session + 2)
-    assert all(router["reachable"] for router in routers)
+    assert all(router.reachable for router in routers)

@@ -7,9 +7,9 @@ import subprocess
 
 import pytest
 
-from meshkey.controller.adoption.sight import look_at
+from meshkey.controller.adoption.inspection import inspect_router
 from meshkey.controller.adoption.ssh import RouterError, Ssh, UnknownHostKey
-from support.live import eventually, run
+from support.programs import eventually, run
 
 SSHD = shutil.which("sshd", path="/usr/sbin")
 pytestmark = pytest.mark.skipif(not SSHD or os.geteuid(), reason="needs sshd, and root")
@@ -77,15 +77,15 @@ def test_a_router_cannot_write_on_the_terminal_or_hold_adopt_up(config, script, 
 
 
 def test_it_sees_the_machine(config):
-    sight = look_at(Ssh(config, print), "roof")
-    assert sight.word("machine") == os.uname().machine
-    assert sight.text("connection").split()[2] == "127.0.0.1"
+    inspection = inspect_router(Ssh(config, print), "roof")
+    assert inspection.word("machine") == os.uname().machine
+    assert inspection.text("connection").split()[2] == "127.0.0.1"
 
 
 def test_a_host_that_cannot_be_used_is_named_and_nothing_changes(config, tmp_path):
-    office = ("--dir", tmp_path / "office")
-    run("meshkey", *office, "init")
-    before = (tmp_path / "office/controller.json").read_bytes()
-    said = run("meshkey", *office, "adopt", "nobody-here@roof", "--ssh-config", config, code=1)
+    inventory = ("--dir", tmp_path / "inventory")
+    run("meshkey", *inventory, "init")
+    before = (tmp_path / "inventory/controller.json").read_bytes()
+    said = run("meshkey", *inventory, "adopt", "nobody-here@roof", "--ssh-config", config, code=1)
     assert "cannot take part: ssh cannot log in unasked" in said.stdout
-    assert (tmp_path / "office/controller.json").read_bytes() == before
+    assert (tmp_path / "inventory/controller.json").read_bytes() == before

@@ -12,8 +12,9 @@ import pytest
 
 from meshkey.agent.config import load_tls
 from meshkey.controller.demo.tour import expect_agreement
-from meshkey.protocol import mqtt, mqtt_evictions
-from support.live import BIN, apply, both_brokers, eventually, metric
+from meshkey.host.mqtt import connection, evictions
+from meshkey.host.mqtt.dialer import Dialer
+from support.programs import BIN, apply, both_brokers, eventually, metric
 
 
 def free_port():
@@ -24,7 +25,7 @@ def free_port():
 @contextlib.contextmanager
 def cloned(mesh, name, *, own_broker):
     """Gives the copy's folder and the address of its metrics."""
-    folder, port = mesh.office.folder.parent / "clone", free_port()
+    folder, port = mesh.inventory.folder.parent / "clone", free_port()
     shutil.copytree(mesh.config(name).parent, folder, ignore=shutil.ignore_patterns(".*", "*.log"))
     config = folder / mesh.config(name).name
     text = re.sub(r"(\[metrics\]\nport = )\d+", rf"\g<1>{port}", config.read_text())
@@ -74,8 +75,8 @@ def test_restarts_show_no_twin_and_a_twin_is_backed_off_from_and_forgotten(start
     mesh = start_mesh(2)
     name = mesh.names[0]
     mesh.daemons[name].kill()
-    peer, tls = mesh.office.core(name).peer, load_tls(mesh.config(name).parent)
-    waits, until_wanted = [], mqtt.Connection._until_wanted
+    peer, tls = mesh.inventory.core(name).peer, load_tls(mesh.config(name).parent)
+    waits, until_wanted = [], connection.Connection._until_wanted
 
     async def hurried(connection, seconds):
         waits.append(seconds)
@@ -87,9 +88,9 @@ def test_restarts_show_no_twin_and_a_twin_is_backed_off_from_and_forgotten(start
                 await asyncio.sleep(0.01)
 
     async def main():
-        dialer, twin = (mqtt.Dialer(name, tls, lambda *_: None) for _ in range(2))
+        dialer, twin = (Dialer(name, tls, lambda *_: None) for _ in range(2))
         inbox = dialer.open_inbox((peer.host, peer.port), lambda *_: None)
-        for _ in range(mqtt_evictions.CONVINCING):
+        for _ in range(evictions.CONVINCING):
             await until(lambda: inbox._client)
             mesh.brokers[name].terminate()
             await until(lambda: "refused" in (inbox.problem or ""))
@@ -97,12 +98,12 @@ def test_restarts_show_no_twin_and_a_twin_is_backed_off_from_and_forgotten(start
         await until(lambda: inbox._client)
         assert not dialer.thrown_off
 
-        monkeypatch.setattr(mqtt.Connection, "_until_wanted", hurried)
+        monkeypatch.setattr(connection.Connection, "_until_wanted", hurried)
         twin.open_inbox((peer.host, peer.port), lambda *_: None)
         await until(lambda: dialer.thrown_off and twin.thrown_off)
-        await until(lambda: max(waits) >= mqtt.EVICTED_SECONDS[1] / 2)
+        await until(lambda: max(waits) >= connection.EVICTED_SECONDS[1] / 2)
         await twin.close()
-        monkeypatch.setattr(mqtt_evictions, "REMEMBERED_SECONDS", 1)
+        monkeypatch.setattr(evictions, "REMEMBERED_SECONDS", 1)
         await until(lambda: not dialer.thrown_off and inbox.problem is None)
         await dialer.close()
 

@@ -8,14 +8,17 @@ import msgspec
 import pytest
 
 from meshkey.agent.cutover.records import Kept, Staging
-from meshkey.controller.mesh.office import State
+from meshkey.controller.mesh.inventory import State
 from meshkey.crypto import schedule
 from meshkey.crypto.identity import Root
-from meshkey.protocol import envelope, messages, stored
+from meshkey.protocol import stored
+from meshkey.protocol.membership.frames import Proof
+from meshkey.protocol.membership.roll_call import AddressProof
+from meshkey.protocol.wire import envelope, messages
 
 SNAPSHOT = json.loads(Path(__file__).with_name("format-1.json").read_text())
 CUTOVER = json.loads(Path(__file__).with_name("format-1-cutover.json").read_text())
-MESSAGES = [*get_args(messages.Inbound), *get_args(messages.Outcome), messages.Answer]
+MESSAGES = [*get_args(messages.Inbound), *get_args(messages.CommandReply), messages.Answer]
 
 
 def extends(new, old):
@@ -58,3 +61,13 @@ def test_the_key_schedule():
     message = schedule.session_message(bytes(16), 1, 2)
     key = schedule.backbone_key(schedule.session_secret(message), 3)
     assert [key.hex(), schedule.fingerprint(key)] == SNAPSHOT["schedule"]
+
+
+def test_the_tags_on_the_wire():
+    released = (
+        "addressproof answer confirmation deal dealorder inquiry introduction invitation manifest "
+        "offer plea proof refusal report request transcript trial verdict"
+    )
+    tags = [each.__struct_config__.tag for each in (*MESSAGES, Proof, AddressProof)]
+    assert len(set(tags)) == len(tags)
+    assert set(tags) >= set(released.split())

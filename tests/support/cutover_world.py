@@ -5,16 +5,17 @@ not here: `tests/vm/test_takeover.py` has that.
 """
 
 import itertools
+from functools import partial
 
 from msgspec.structs import replace
 
-from meshkey.controller.mesh.attempt import Attempt, finish_earlier
-from meshkey.controller.mesh.cutover import check_cutover, plan_cutover
-from meshkey.protocol import events
-from meshkey.protocol.links import Link, Links
-from meshkey.protocol.messages import Backbone, CutoverReport
-from meshkey.protocol.stages import Progress, Stage
+from meshkey.controller.mesh.attempt import cut_over
+from meshkey.protocol.router import events
+from meshkey.protocol.router.stages import Progress
 from meshkey.protocol.stored import CutoverRecord, Records
+from meshkey.protocol.wire.cutover import Stage
+from meshkey.protocol.wire.links import Link, Links
+from meshkey.protocol.wire.messages import Backbone, CutoverReport
 from support.world import CONTROLLER, World, mac
 
 REVERT_AFTER = 60
@@ -28,8 +29,8 @@ class CutoverWorld(World):
         self.progress = dict.fromkeys(names, Progress())
         self.boots, self.cabled, self.blind = dict.fromkeys(names, 0), {"a"}, set()
         super().__init__(folder, seed, names)
-        routers = self.office.state.routers
-        self.office.update(routers=routers | {"a": replace(routers["a"], entry=True)})
+        routers = self.inventory.state.routers
+        self.inventory.update(routers=routers | {"a": replace(routers["a"], entry=True)})
         self._turn()
 
     def boot(self, name):
@@ -42,15 +43,17 @@ class CutoverWorld(World):
         return {name: each.stage for name, each in self.progress.items()}
 
     def cutover(self, goal=Stage.KEYED, leave_out=False):
-        async def work(caller):
-            survey, reports = await finish_earlier(caller, print)
-            plan = plan_cutover(caller.office, survey, reports, goal)
-            check_cutover(plan, leave_out=leave_out)
-            if plan.routers:
-                await Attempt(caller, plan, REVERT_AFTER, print).carry_out()
-            return plan
-
-        return self.control(work)
+        inventory = self.mortal_inventory()
+        plan, _ = cut_over(
+            inventory,
+            goal,
+            revert_after=REVERT_AFTER,
+            leave_out=leave_out,
+            call=partial(self.control, inventory=inventory),
+            approve=lambda _: None,
+            say=print,
+        )
+        return plan
 
     def linked(self, one, other):
         """Whether data passes between two neighbours."""
@@ -74,7 +77,7 @@ class CutoverWorld(World):
 
     def _act(self, name, event):
         """Under macsec the relay works on the bare link, whatever the stages."""
-        if isinstance(event, events.Shout) and self.backend == "macsec":
+        if isinstance(event, events.Broadcast) and self.backend == "macsec":
             for other in self._near(name):
                 self.later(0.01, self._overhear, "carry", name, other, event.payload)
         elif isinstance(event, events.Relayed):

@@ -13,17 +13,18 @@ from functools import cache
 
 from msgspec import msgpack
 
-from meshkey.protocol import envelope, events
-from meshkey.protocol.messages import Outcome, Report
-from meshkey.protocol.router import Router
+from meshkey.protocol.router import events
+from meshkey.protocol.router.router import Router
 from meshkey.protocol.stored import MemoryStore, NewerFormat
-from support.virtual import VirtualMesh
+from meshkey.protocol.wire import envelope
+from meshkey.protocol.wire.messages import CommandReply, Report
+from support.lockstep_mesh import LockstepMesh
 
 VALUES = [None, True, 0, 1, -1, 2, 255, 2**31, 2**53, 2**63, 0.0, 0.1, 1e12, 1e308, -1e308]
 VALUES += [math.nan, math.inf, "", "a", "b", "\n", "é" * 500, b"", bytes(32), bytes(48), [], [[]]]
 
 
-class _Recorded(VirtualMesh):
+class _Recorded(LockstepMesh):
     def __init__(self):
         self.bodies = {}
         super().__init__("abcd")
@@ -114,7 +115,7 @@ def _runs_on(mesh, router, now):
         assert router.wake_at(later) > later, "it would spin"
     inquiry = envelope.sign(mesh.operator, ["inquiry", bytes(16)])
     reply = router.serve("@", inquiry, later)
-    assert isinstance(envelope.read(mesh.root, reply, Outcome)[1], Report)
+    assert isinstance(envelope.read(mesh.root, reply, CommandReply)[1], Report)
 
 
 if __name__ == "__main__":

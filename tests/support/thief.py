@@ -7,17 +7,17 @@ from unittest import mock
 from meshkey.crypto import bls, dealing, sealing
 from meshkey.crypto.errors import Invalid
 from meshkey.crypto.shamir import ORDER, Share, lagrange_weights
-from meshkey.protocol import envelope
-from meshkey.protocol.exchange import _context
-from meshkey.protocol.manifest import Manifest
-from meshkey.protocol.messages import (
+from meshkey.protocol.router.exchange import _context
+from meshkey.protocol.wire import envelope
+from meshkey.protocol.wire.manifest import Manifest
+from meshkey.protocol.wire.messages import (
     Answer,
     Ask,
+    CommandReply,
     Deal,
     DealOrder,
     Inbound,
     Offer,
-    Outcome,
     Secrets,
     Transcript,
 )
@@ -43,7 +43,7 @@ def keeping_discarded_keys():
 
 def body_of(payload):
     """With no check of the signature, which would take longer than all the rest."""
-    return envelope.decode(envelope.unwrap(payload).body, Inbound | Outcome | Answer)
+    return envelope.decode(envelope.unwrap(payload).body, Inbound | CommandReply | Answer)
 
 
 class Thief:

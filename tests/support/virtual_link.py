@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 from meshkey.crypto import schedule
 from meshkey.crypto.identity import Authority
-from meshkey.protocol import membership_events as events
-from meshkey.protocol.keyring import Key, KeyRing, Position
-from meshkey.protocol.membership import Membership
-from meshkey.protocol.membership_events import OWN, Association, Channels
-from meshkey.protocol.membership_keys import AcceptedKeys
-from meshkey.protocol.membership_wire import EVERYONE, Cipher
+from meshkey.protocol.keyring import Key, KeyRing
+from meshkey.protocol.membership import events
+from meshkey.protocol.membership.events import OWN, Association, Channels
+from meshkey.protocol.membership.frames import EVERYONE, Cipher
+from meshkey.protocol.membership.handshake import Membership
+from meshkey.protocol.membership.keys import AcceptedKeys
+from meshkey.protocol.wire.manifest import Position
 
 TOLERANCE, WINDOW, STEP = 30, 1024, 0.25
 

@@ -4,21 +4,22 @@ import asyncio
 import heapq
 import itertools
 import random
+from dataclasses import asdict
 from functools import partial
 
 from msgspec.structs import replace
 
-from meshkey.controller.mesh.calls import REPEAT_SECONDS, Caller, _Call
-from meshkey.controller.mesh.changes import Wish
-from meshkey.controller.mesh.office import Enrolled, Office
-from meshkey.controller.mesh.operation import check_outcome, operate
+from meshkey.controller.mesh.calls import REPEAT_SECONDS, Caller, _Pending
+from meshkey.controller.mesh.changes import ChangeRequest
+from meshkey.controller.mesh.inventory import Enrolled, Inventory, InventoryCopy
+from meshkey.controller.mesh.operation import change_mesh, check_result
 from meshkey.controller.mesh.status import take_status
-from meshkey.controller.mesh.stock import take_stock
-from meshkey.protocol import envelope, events
-from meshkey.protocol.links import Link, Links
-from meshkey.protocol.manifest import Schedule
-from meshkey.protocol.router import Router
-from support.virtual import Disk
+from meshkey.protocol.router import events
+from meshkey.protocol.router.router import Router
+from meshkey.protocol.wire import envelope
+from meshkey.protocol.wire.links import Link, Links
+from meshkey.protocol.wire.manifest import Schedule
+from support.lockstep_mesh import Disk
 
 SCHEDULE = Schedule(10, 4)
 GRACE = 10
@@ -58,10 +59,12 @@ class World:
         self.observe = lambda name, router, now: None
         self.machines, self._queue, self._order, self._caller = {}, [], itertools.count(), None
         folder.mkdir(parents=True, exist_ok=True)
-        office = Office.create(folder, schedule, b"old password")
-        self.root = office.root
+        inventory = Inventory.create(folder, schedule, b"old password")
+        self.root = inventory.root
         for at, name in enumerate(names):
-            machine = Machine(office.authority.new_router(name), self.rng.uniform(0.9999, 1.0001))
+            machine = Machine(
+                inventory.authority.new_router(name), self.rng.uniform(0.9999, 1.0001)
+            )
             near = dict.fromkeys(names[(at + step) % len(names)] for step in (1, 2, -1, -2))
             machine.links = Links(links=tuple(Link(n, self.rng.choice([6, 24, 54])) for n in near))
             if radios:
@@ -69,17 +72,17 @@ class World:
                 machine.links = Links((mac(name),), tuple(links))
             self.machines[name] = machine
         keys = {name: each.identity.public_key for name, each in self.machines.items()}
-        office.update(routers={name: Enrolled(name, 1, key) for name, key in keys.items()})
+        inventory.update(routers={name: Enrolled(name, 1, key) for name, key in keys.items()})
         for name in names:
             self.boot(name)
 
     @property
-    def office(self):
-        return Office(self.folder)
+    def inventory(self):
+        return Inventory(self.folder)
 
     @property
     def manifest(self):
-        return self.office.manifest.body
+        return self.inventory.manifest.body
 
     @property
     def running(self):
@@ -116,8 +119,8 @@ class World:
 
     def move(self, name):
         """To another address, at which it is enrolled again."""
-        self.machines[name].host, routers = (host := f"{name}.moved"), self.office.state.routers
-        self.office.update(routers=routers | {name: replace(routers[name], host=host)})
+        self.machines[name].host, routers = (host := f"{name}.moved"), self.inventory.state.routers
+        self.inventory.update(routers=routers | {name: replace(routers[name], host=host)})
 
     def kill(self, name):
         self.machines[name].router = None
@@ -134,27 +137,30 @@ class World:
                 return
         self.now = end
 
-    def operate(self, wish):
+    def mortal_inventory(self):
+        """One whose writes are steps at which the controller can be killed."""
+        return _MortalInventory(self)
+
+    def operate(self, request):
         """As the commands do. `at_step` is called before each message and each write."""
-        office = _MortalOffice(self, dry_run=False)
-        call = partial(self.control, office=office)
-        done = operate(
-            office,
-            call(take_stock),
-            wish,
+        inventory = self.mortal_inventory()
+        done = change_mesh(
+            inventory,
+            request,
             grace=GRACE,
-            call=call,
-            approve=lambda _: True,
+            call=partial(self.control, inventory=inventory),
+            approve=lambda _: None,
             warn=self.warnings.append,
         )
-        check_outcome(office, wish, done)
+        check_result(request, done)
         return done.change
 
     def status(self):
-        return self.control(take_status, dry_run=True)
+        """As `--json` has it."""
+        return asdict(self.control(take_status, InventoryCopy(self.folder)))
 
-    def control(self, work, dry_run=False, office=None):
-        self._caller = _VirtualCaller(self, office or _MortalOffice(self, dry_run))
+    def control(self, work, inventory=None):
+        self._caller = _VirtualCaller(self, inventory or _MortalInventory(self))
         try:
             return asyncio.run(work(self._caller))
         finally:
@@ -209,9 +215,9 @@ class World:
             self.later(wait, self._wake, name, machine.alarm)
 
 
-class _MortalOffice(Office):
-    def __init__(self, world, dry_run):
-        super().__init__(world.folder, dry_run=dry_run)
+class _MortalInventory(Inventory):
+    def __init__(self, world):
+        super().__init__(world.folder)
         self._world = world
 
     def update(self, **changes):
@@ -221,13 +227,13 @@ class _MortalOffice(Office):
 
 
 class _VirtualCaller(Caller):
-    def __init__(self, world, office):
-        self.office, self.timeout, self._world, self._calls = office, 5.0, world, {}
-        self.operator = office.authority.operator()
+    def __init__(self, world, inventory):
+        self.inventory, self.timeout, self._world, self._calls = inventory, 5.0, world, {}
+        self.operator = inventory.authority.operator()
 
     async def call(self, peers, message, *, first=None):
         world, payload = self._world, envelope.sign(self.operator, message)
-        call = self._calls[envelope.digest(payload)] = _Call({peer.name for peer in peers})
+        call = self._calls[envelope.digest(payload)] = _Pending({peer.name for peer in peers})
         deadline = world.now + self.timeout
         for each in filter(None, (first, payload)):
             world.tap(CONTROLLER, each)
@@ -254,6 +260,6 @@ class _VirtualCaller(Caller):
 def keyed_world(folder, size=(5, 3), names="abcdefgh", cores="", **options):
     """Early in the first session."""
     world = World(folder, names=names, **options)
-    world.operate(Wish(size, cores=tuple(cores)))
+    world.operate(ChangeRequest(size, cores=tuple(cores)))
     world.run(GRACE + 2)
     return world

@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
+
 from upgrade.mixed_mesh import MixedMesh, Release, wait_until
 
 OLD, NEW = Release(Path(os.environ["MESHKEY_RELEASE"])), Release(Path(sys.executable).parent)
@@ -68,8 +69,8 @@ def all_is_well(mesh, controller):
 
 
 def settings_are_kept(mesh):
-    assert NEW.meshkey(mesh.office, "mark") == MARKS
-    assert NEW.meshkey(mesh.office, "limits").items() >= LIMITS.items()
+    assert NEW.meshkey(mesh.controller_dir, "mark") == MARKS
+    assert NEW.meshkey(mesh.controller_dir, "limits").items() >= LIMITS.items()
 
 
 def upgrade(mesh, name):
@@ -102,14 +103,14 @@ def test_an_upgraded_router_has_its_key_before_anyone_answers(tmp_path, request)
 
 def test_old_routers_that_are_dated_at_the_end_of_time_recover(tmp_path, request):
     with old_mesh(tmp_path, request, "abc", "a,b,c", 1, 2) as mesh:
-        words = ["--dir", mesh.office, "rekey", "--yes", "--grace", 1, "--timeout", 30]
+        words = ["--dir", mesh.controller_dir, "rekey", "--yes", "--grace", 1, "--timeout", 30]
         OLD.run("python", "-c", BELIEVES_A_LIAR, *words)
 
         def codes():
             return {each["code"] for each in mesh.status(NEW)["findings"]}
 
         wait_until("keys have stopped", lambda: {"misdated", "stopped"} <= codes())
-        NEW.run("meshkey", "--dir", mesh.office, "apply", "--yes", "--grace", 1, codes=(1,))
+        NEW.run("meshkey", "--dir", mesh.controller_dir, "apply", "--yes", "--grace", 1, codes=(1,))
         for router in mesh.members:  # as `status` advises
             router.stop()
             router.start(OLD)
@@ -136,10 +137,10 @@ def test_old_bundles_of_both_kinds_start_a_new_router(mesh):
 
 
 def test_the_new_controller_reads_the_old_folder(mesh):
-    OLD.meshkey(mesh.office, "mark", "d", "--site", "farm")
-    OLD.meshkey(mesh.office, "mark", "keyed", "--no-core")
-    OLD.meshkey(mesh.office, "limits", "--max-moves", 2, "--time-limit", 45)
-    OLD.meshkey(mesh.office, "backup", mesh.folder / "backup", "--parts", 3, "--needed", 2)
+    OLD.meshkey(mesh.controller_dir, "mark", "d", "--site", "farm")
+    OLD.meshkey(mesh.controller_dir, "mark", "keyed", "--no-core")
+    OLD.meshkey(mesh.controller_dir, "limits", "--max-moves", 2, "--time-limit", 45)
+    OLD.meshkey(mesh.controller_dir, "backup", mesh.folder / "backup", "--parts", 3, "--needed", 2)
     settings_are_kept(mesh)
 
 
@@ -199,9 +200,9 @@ def test_the_last_old_routers_are_upgraded(mesh):
 
 
 def test_the_old_backup_gives_the_new_controller_the_mesh(mesh):
-    mesh.office = mesh.folder / "restored"
+    mesh.controller_dir = mesh.folder / "restored"
     files = [mesh.folder / name for name in ("backup", "backup.part1", "backup.part3")]
-    assert NEW.meshkey(mesh.office, "restore", *files)["changed"]
+    assert NEW.meshkey(mesh.controller_dir, "restore", *files)["changed"]
     settings_are_kept(mesh)
     # The backup does not know this one. It learns of the revocations from the routers.
     mesh.routers.pop("late").stop()

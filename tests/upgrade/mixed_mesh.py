@@ -35,8 +35,8 @@ class Release:
         assert "Traceback" not in done.stderr, done.stderr
         return done.stdout
 
-    def meshkey(self, office, *words):
-        return json.loads(self.run("meshkey", "--dir", office, *words, "--json"))
+    def meshkey(self, controller_dir, *words):
+        return json.loads(self.run("meshkey", "--dir", controller_dir, *words, "--json"))
 
     @property
     def version(self):
@@ -83,15 +83,15 @@ class Router:
 
 class MixedMesh:
     def __init__(self, folder, release, key_seconds, keys_per_session):
-        self.folder, self.office = folder, folder / "office"
+        self.folder, self.controller_dir = folder, folder / "controller_dir"
         self.keys_per_session = keys_per_session
         self.routers = {}
         self.revoked = set()
         # A port that is bound but not listening is kept from others, and still open to our servers.
         self._reserved = []
         schedule = ["--key-seconds", key_seconds, "--keys-per-session", keys_per_session]
-        release.meshkey(self.office, "init", *schedule)
-        self.bootstrap_key = (self.office / "bootstrap.key").read_text()
+        release.meshkey(self.controller_dir, "init", *schedule)
+        self.bootstrap_key = (self.controller_dir / "bootstrap.key").read_text()
         self._seen = {None, self.bootstrap_key}
 
     def __getitem__(self, name):
@@ -109,7 +109,7 @@ class MixedMesh:
             request = self.folder / f"{name}.csr"
             request.write_text(release.run("meshkeyd", "--config", router.config, "request", name))
             words += ["--request", request]
-        release.meshkey(self.office, *words)
+        release.meshkey(self.controller_dir, *words)
         bundled = router.config.read_text()
         assert bundled.count("[broker]\n") == bundled.count("/run/meshkey/") == 1
         bundled = bundled.replace("[broker]\n", f'[broker]\nlisten = "{HOST}"\n')
@@ -122,10 +122,10 @@ class MixedMesh:
         return router
 
     def change(self, release, *words):
-        return release.meshkey(self.office, *words, "--yes", "--timeout", 30)
+        return release.meshkey(self.controller_dir, *words, "--yes", "--timeout", 30)
 
     def status(self, release):
-        return release.meshkey(self.office, "status", "--fail-on", "never", "--timeout", 10)
+        return release.meshkey(self.controller_dir, "status", "--fail-on", "never", "--timeout", 10)
 
     def all_answer(self, release):
         wait_until(

@@ -10,10 +10,9 @@ import secrets
 import shutil
 import sys
 
-from vm.bench import CHECKOUT, FOLDER, NUMBERS, ROUTERS, commands, installed_by, sh
-
 from support import debian
 from support.debian import PROJECT
+from vm.bench import CHECKOUT, FOLDER, NUMBERS, ROUTERS, commands, installed_by, sh
 
 # They only slow the emulated CPU down.
 IDLE_UNITS = ("systemd-logind.service", "getty.target", "apt-daily.timer", "dpkg-db-backup.timer")

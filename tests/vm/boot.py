@@ -158,7 +158,7 @@ def main():
     parser.add_argument("command", nargs="+")
     arguments = parser.parse_args()
     # Compiling under emulation is slow, and the guest would forget the result.
-    for package in ("agent", "controller", "crypto", "protocol", "tests"):
+    for package in ("agent", "controller", "crypto", "host", "protocol", "tests"):
         compileall.compile_dir(Path(__file__).resolve().parents[2] / package, quiet=2)
     with tempfile.TemporaryDirectory(prefix="meshkey-vm-") as work:
         return boot(arguments, Path(work))

@@ -25,16 +25,16 @@ import urllib.request
 from pathlib import Path
 
 import pyroute2.netlink.nl80211  # noqa: F401 (imported once, for all forks)
-from vm.forks import NET_ADMIN, NET_RAW, Fork, enter
 
 import meshkey.agent.daemon  # noqa: F401 (likewise)
 from meshkey.agent import cli as agent_cli
-from meshkey.agent.config import CONFIG_FILE
 from meshkey.controller import cli as controller_cli
 from meshkey.controller.mesh.calls import with_caller
 from meshkey.controller.mesh.enrolment import enrol
-from meshkey.controller.mesh.office import Office
-from meshkey.protocol.messages import Inquiry
+from meshkey.controller.mesh.inventory import Inventory
+from meshkey.host.bundle import CONFIG_FILE
+from meshkey.protocol.wire.messages import Inquiry
+from vm.forks import NET_ADMIN, NET_RAW, Fork, enter
 
 BOOTSTRAP_KEY = "the old password"
 USER = "meshkey"
@@ -124,7 +124,14 @@ class Router:
             return subprocess.Popen([*map(str, command)], text=True, **options)
 
     def enrol(self):
-        enrol(Office(self.mesh.office), self.name, self.address, 1883, self.folder, request=None)
+        enrol(
+            Inventory(self.mesh.controller_dir),
+            self.name,
+            self.address,
+            1883,
+            self.folder,
+            request=None,
+        )
         self.config.write_text(f'state_dir = "state"\n{self.mesh.config(self)}')
         sh("chown", "-R", USER, self.folder)
 
@@ -218,10 +225,10 @@ class Router:
 
     def tested_links(self, asked=None):
         """Peer -> (backend, member, mute), in the signed report of this router or of `asked`."""
-        office, name = Office(self.mesh.office), (asked or self).name
+        inventory, name = Inventory(self.mesh.controller_dir), (asked or self).name
         inquiry = Inquiry(os.urandom(16), with_links=True)
         with self.inside():
-            replies = with_caller(office, lambda c: c.call([office.core(name).peer], inquiry))
+            replies = with_caller(inventory, lambda c: c.call([inventory.core(name).peer], inquiry))
         names = {each.mac: each.name for each in self.mesh}
         links = replies[name][0].links.links if replies else ()
         return {names[each.peer]: (each.backend, each.member, each.mute) for each in links}
@@ -234,7 +241,7 @@ class Router:
         out, err = self.mesh.folder / "stdout", self.mesh.folder / "stderr"
         out.write_text("")
         err.write_text("")
-        argv = ["meshkey", "--dir", self.mesh.office, *words, "--json"]
+        argv = ["meshkey", "--dir", self.mesh.controller_dir, *words, "--json"]
         if installed:
             with out.open("w") as stdout, err.open("w") as stderr:
                 result = self.popen(*argv, stdout=stdout, stderr=stderr).wait()
@@ -251,9 +258,9 @@ class RadioMesh:
 
     def __init__(self, folder, links, schedule, config):
         self.folder, self.links, self.config = folder, links, config
-        self.office = folder / "office"
-        self.office.mkdir()
-        Office.create(self.office, schedule, BOOTSTRAP_KEY.encode())
+        self.controller_dir = folder / "controller_dir"
+        self.controller_dir.mkdir()
+        Inventory.create(self.controller_dir, schedule, BOOTSTRAP_KEY.encode())
         # Not on the host: while a program waits for that, the guest's own clock races ahead.
         self.logs = Path("/run/logs", folder.name)
         shutil.rmtree(self.logs, ignore_errors=True)

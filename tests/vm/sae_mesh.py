@@ -6,15 +6,14 @@ import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
-from vm.radio_mesh import read_ahead, sh
-
 import meshkey.agent.backends.sae.service  # noqa: F401 (imported once, for all forks)
 from meshkey.agent.config import load_credentials
 from meshkey.controller.adoption.cards import parse_channel, read_card, read_channel
 from meshkey.controller.adoption.radio_files import RadioSetup, backend_table, radio_files
-from meshkey.protocol import envelope
-from meshkey.protocol.membership_wire import NONCE_BYTES, Kind, pack
-from meshkey.protocol.roll_call import AddressProof
+from meshkey.protocol.membership.frames import NONCE_BYTES, Kind, pack
+from meshkey.protocol.membership.roll_call import AddressProof
+from meshkey.protocol.wire import envelope
+from vm.radio_mesh import read_ahead, sh
 
 ACCESS = Path(__file__).resolve().parents[2] / "deploy/access"
 CONTROL, ADOPTED_CONTROL = Path("/run/wpa_supplicant"), Path("/run/meshkey-radio-mesh0")

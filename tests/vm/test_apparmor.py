@@ -10,14 +10,14 @@ import shutil
 from pathlib import Path
 
 import pytest
-from vm.forks import Fork
-from vm.radio_mesh import read_ahead, sh, steady_clock, wait_for
 
 from meshkey.agent import cli
-from meshkey.agent.check import diagnose
+from meshkey.agent.check.diagnosis import diagnose
 from meshkey.controller.mesh.enrolment import enrol
-from meshkey.controller.mesh.office import Office
-from meshkey.protocol.manifest import Schedule
+from meshkey.controller.mesh.inventory import Inventory
+from meshkey.protocol.wire.manifest import Schedule
+from vm.forks import Fork
+from vm.radio_mesh import read_ahead, sh, steady_clock, wait_for
 
 RULES = Path(__file__).resolve().parents[2] / "deploy/apparmor/meshkey-broker"
 PROFILES, FOLDER, STATE = Path("/etc/apparmor.d"), Path("/etc/meshkey"), Path("/var/lib/meshkey")
@@ -46,8 +46,10 @@ def user(tmp_path_factory):
     sh("mount", "-t", "securityfs", "security", "/sys/kernel/security")
     (PROFILES / "mosquitto").write_text(PROFILE)
     sh("useradd", "--system", "meshkey", check=False)
-    office = Office.create(tmp_path_factory.mktemp("office"), Schedule(60, 4), b"bootstrap")
-    enrol(office, "r1", "127.0.0.1", 1883, FOLDER, None)
+    inventory = Inventory.create(
+        tmp_path_factory.mktemp("inventory"), Schedule(60, 4), b"bootstrap"
+    )
+    enrol(inventory, "r1", "127.0.0.1", 1883, FOLDER, None)
     sh("sh", "-ec", f"chown -R root:meshkey {FOLDER}; chmod -R 750 {FOLDER}")
     sh("install", "-d", "-o", "meshkey", "-g", "meshkey", "-m", "700", STATE)
     with steady_clock():

@@ -7,14 +7,14 @@ import os
 import subprocess
 
 import pytest
-from vm.radio_mesh import sh, wait_for
 
 from meshkey.agent.cutover import babel, programs, tools
 from meshkey.agent.cutover.firewall import Firewall
 from meshkey.agent.cutover.links import Links
 from meshkey.agent.cutover.records import StagedLink, Staging
 from meshkey.agent.cutover.tools import StepFailed
-from meshkey.protocol.stages import Stage
+from meshkey.protocol.wire.cutover import Stage
+from vm.radio_mesh import sh, wait_for
 
 DEVICES = {"bare": "keyed"}
 

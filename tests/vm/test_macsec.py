@@ -12,17 +12,14 @@ import statistics
 from pathlib import Path
 
 import pytest
+
+import meshkey.controller.topology.formats  # noqa: F401 (likewise)
+from meshkey.agent import cli
+from meshkey.agent.backends.context import BackendContext
+from meshkey.protocol.wire.manifest import Schedule
 from vm.forks import Fork
 from vm.radio_mesh import RadioMesh, chain, sh, wait_for
 from vm.traffic import PAYLOAD, Pings, capture, tap
-
-import meshkey.agent.backends.macsec.link
-import meshkey.controller.cli.operations
-import meshkey.controller.placement
-import meshkey.controller.topology.formats  # noqa: F401 (likewise)
-from meshkey.agent import cli
-from meshkey.agent.backends.site import Site
-from meshkey.protocol.manifest import Schedule
 
 DEPLOY = Path(__file__).parents[2] / "deploy/macsec"
 PAGE = (Path(__file__).parents[2] / "docs/macsec.md").read_text()
@@ -47,9 +44,9 @@ def delayed(update):
     """Routers take their time from the cores, which would undo any skew of a system clock. So the
     back ends of every other router learn of each key two seconds late."""
 
-    def wrapper(site, standing):
-        delay = SKEW if site.identity.name in BEHIND else 0
-        asyncio.get_running_loop().call_later(delay, update, site, standing)
+    def wrapper(context, key_state):
+        delay = SKEW if context.identity.name in BEHIND else 0
+        asyncio.get_running_loop().call_later(delay, update, context, key_state)
 
     return wrapper
 
@@ -68,7 +65,7 @@ def mesh(tmp_path_factory, request):
         pytest.MonkeyPatch.context() as patch,
         RadioMesh(folder, chain(4), SCHEDULE, lambda _: CONFIG) as mesh,
     ):
-        patch.setattr(Site, "update", delayed(Site.update))
+        patch.setattr(BackendContext, "update", delayed(BackendContext.update))
         for router in mesh:
             router.enrol()
             router.run("ip", "address", "add", router.address, "dev", "lo")

@@ -16,17 +16,17 @@ import pytest
 from prometheus_client import CollectorRegistry
 
 from meshkey.agent import relay
+from meshkey.agent.backends.context import BackendContext, BackendError, KeyState
 from meshkey.agent.backends.macsec import MacsecBackend, link
 from meshkey.agent.backends.macsec.device import Device
 from meshkey.agent.backends.macsec.exposure import exposure
-from meshkey.agent.backends.site import BackendError, Site, Standing
 from meshkey.crypto.identity import Authority
-from meshkey.protocol import membership_events as events
-from meshkey.protocol.fields import as_text
 from meshkey.protocol.keyring import KeyRing
-from meshkey.protocol.membership import MAX_NEIGHBOURS
-from meshkey.protocol.membership_channels import MAX_PACKETS
-from meshkey.protocol.membership_wire import ASSOCIATIONS, Cipher
+from meshkey.protocol.membership import events
+from meshkey.protocol.membership.channels import MAX_PACKETS
+from meshkey.protocol.membership.frames import ASSOCIATIONS, Cipher
+from meshkey.protocol.membership.handshake import MAX_NEIGHBOURS
+from meshkey.protocol.wire.fields import as_text
 from support.virtual_link import key
 
 TEST_ETHERTYPE = 0x88B6
@@ -93,10 +93,10 @@ async def running(**settings):
     authority, registry, problems = Authority.create(), CollectorRegistry(), set()
     identity, tasks = authority.new_router("router"), []
     for end in ("left", "right"):
-        site = Site(identity, authority.root, None, registry, problems.add)
-        site.update(Standing(KeyRing(key(0))))
+        context = BackendContext(identity, authority.root, None, registry, problems.add)
+        context.update(KeyState(KeyRing(key(0))))
         backend = MacsecBackend(end, own_firewall=True, **settings)
-        tasks.append(asyncio.create_task(backend.run(site)))
+        tasks.append(asyncio.create_task(backend.run(context)))
     try:
         await until("the cable is keyed", carries)
         yield problems
@@ -215,13 +215,13 @@ def test_every_opening_at_once_fits_a_problem_and_each_advice_works():
 def test_a_port_of_a_bridge_is_named_though_no_device_can_be_made_on_it():
     authority, problems = Authority.create(), []
     identity = authority.new_router("router")
-    site = Site(identity, authority.root, None, CollectorRegistry(), problems.append)
+    context = BackendContext(identity, authority.root, None, CollectorRegistry(), problems.append)
     ip("link add lan type bridge")
     ip("link set left master lan")
 
     async def story():
-        site.update(Standing(KeyRing(key(0))))
-        task = asyncio.create_task(MacsecBackend("left", own_firewall=True).run(site))
+        context.update(KeyState(KeyRing(key(0))))
+        task = asyncio.create_task(MacsecBackend("left", own_firewall=True).run(context))
         both = re.compile("cannot set up sec-left.*It is a port of lan")
         await until("both are reported", lambda: problems and both.match(problems[-1] or ""))
         ip("link set left nomaster")
@@ -288,7 +288,7 @@ def test_it_mends_whatever_happens_to_the_interfaces():
 def test_it_can_be_cancelled_at_any_moment_and_run_again_on_the_same_site():
     authority, registry = Authority.create(), CollectorRegistry()
     left, right = (
-        Site(authority.new_router(name), authority.root, None, registry, lambda _: None)
+        BackendContext(authority.new_router(name), authority.root, None, registry, lambda _: None)
         for name in ("left", "right")
     )
     neighbour = {json.loads(ip("-json link show right"))[0]["address"]}
@@ -303,8 +303,8 @@ def test_it_can_be_cancelled_at_any_moment_and_run_again_on_the_same_site():
         await asyncio.sleep(0.1)  # for asyncio's transports, and a look that is under way
 
     async def story():
-        for site in (left, right):
-            site.update(Standing(KeyRing(key(0))))
+        for context in (left, right):
+            context.update(KeyState(KeyRing(key(0))))
         other = asyncio.create_task(MacsecBackend("right").run(right))
         await until("the other end is up", lambda: "sec-right" in ip("link"))
         await asyncio.sleep(1)

@@ -11,6 +11,10 @@ import itertools
 import time
 
 import pytest
+
+import meshkey.controller.placement  # noqa: F401 (imported once, for all forks)
+from meshkey.host.bundle import BOOTSTRAP_FILE, MANIFEST_FILE
+from meshkey.protocol.wire.manifest import Schedule
 from vm.access_probes import probes
 from vm.driver_calls import DriverCalls
 from vm.radio_mesh import BOOTSTRAP_KEY, RadioMesh, wait_for
@@ -25,11 +29,6 @@ from vm.sae_mesh import (
     stations,
     wpa_cli,
 )
-
-import meshkey.controller.cli.plan
-import meshkey.controller.placement  # noqa: F401 (imported once, for all forks)
-from meshkey.agent.config import BOOTSTRAP_FILE, MANIFEST_FILE
-from meshkey.protocol.manifest import Schedule
 
 LINKS = [("r1", "r2"), ("r2", "r3"), ("r3", "r4"), ("r4", "r1"), ("r3", "r5"), ("r5", "r6")]
 SCHEDULE = Schedule(key_seconds=12, keys_per_session=2)

@@ -11,14 +11,14 @@ import re
 import time
 
 import pytest
+
+from meshkey.controller.adoption.cards import parse_channel
+from meshkey.host.bundle import MANIFEST_FILE
+from meshkey.protocol.wire.manifest import Schedule
+from support.iw_output import ATH9K_HTC, ATH10K
 from vm.driver_calls import DriverCalls
 from vm.radio_mesh import RadioMesh, chain, wait_for
 from vm.sae_mesh import MAX_GAP_SECONDS, Pings, adopt, channel_of, keys_used, stations, wpa_cli
-
-from meshkey.agent.config import MANIFEST_FILE
-from meshkey.controller.adoption.cards import parse_channel
-from meshkey.protocol.manifest import Schedule
-from support.cards import ATH9K_HTC, ATH10K
 
 CHANNEL = "36/80"
 SCHEDULE = Schedule(key_seconds=12, keys_per_session=2)

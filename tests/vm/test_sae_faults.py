@@ -8,14 +8,13 @@ import struct
 import time
 
 import pytest
-from vm.radio_mesh import RadioMesh, sh, wait_for
-from vm.sae_mesh import CONFIG, equip, keys_used, stations
 
-import meshkey.controller.cli.operations
 import meshkey.controller.placement  # noqa: F401 (imported once, for all forks)
 from meshkey.agent.radio.nl80211 import Nl80211
 from meshkey.agent.radio.stations import dump_stations
-from meshkey.protocol.manifest import Schedule
+from meshkey.protocol.wire.manifest import Schedule
+from vm.radio_mesh import RadioMesh, sh, wait_for
+from vm.sae_mesh import CONFIG, equip, keys_used, stations
 
 LINKS = [("r1", "r2"), ("r2", "r3"), ("r3", "r1")]
 NEW_KEY, MAC, KEY_DATA, KEY_INDEX, CIPHER, CCMP = 11, 6, 7, 8, 9, 0x000FAC04

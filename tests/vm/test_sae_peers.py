@@ -9,14 +9,13 @@ import shutil
 import time
 
 import pytest
-from vm.radio_mesh import USER, RadioMesh, sh, wait_for
-from vm.sae_mesh import CONFIG, Pings, equip, keys_used, stations, wpa_cli
 
-import meshkey.controller.cli.operations
 import meshkey.controller.placement  # noqa: F401 (imported once, for all forks)
 from meshkey.controller.mesh.enrolment import enrol
-from meshkey.controller.mesh.office import Office
-from meshkey.protocol.manifest import Schedule
+from meshkey.controller.mesh.inventory import Inventory
+from meshkey.protocol.wire.manifest import Schedule
+from vm.radio_mesh import USER, RadioMesh, sh, wait_for
+from vm.sae_mesh import CONFIG, Pings, equip, keys_used, stations, wpa_cli
 
 LEAK = '[[backend]]\ntype = "file"\npath = "state/leaked"\n'
 REVOKED = "meshkey_sae_revoked_station"
@@ -107,7 +106,7 @@ def test_its_hardware_comes_back_under_a_new_name(mesh):
     r1.stop("meshkeyd")  # This spares the wait for the next hearing.
     r1.start("meshkeyd")
     config, fresh = r3.config.read_text(), mesh.folder / "fresh"
-    enrol(Office(mesh.office), "r3b", r3.address, 1883, fresh, request=None)
+    enrol(Inventory(mesh.controller_dir), "r3b", r3.address, 1883, fresh, request=None)
     shutil.rmtree(r3.folder / "state")
     shutil.copytree(fresh, r3.folder, dirs_exist_ok=True)
     r3.config.write_text(config)

@@ -5,13 +5,13 @@ import socket
 import time
 
 import pytest
+
+from meshkey.controller.adoption.cards import parse_channel, read_country
+from meshkey.protocol.wire.manifest import Schedule
+from support.iw_output import ATH10K
 from vm.driver_calls import DriverCalls
 from vm.radio_mesh import RadioMesh, chain, sh, steady_clock, wait_for
 from vm.sae_mesh import ACCESS, adopt, channel_of, radio_up, wpa_cli
-
-from meshkey.controller.adoption.cards import parse_channel, read_country
-from meshkey.protocol.manifest import Schedule
-from support.cards import ATH10K
 
 pytestmark = pytest.mark.timeout(0)  # every wait has a limit of its own
 

@@ -16,18 +16,18 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
-from vm.radio_mesh import wait_for
 
 from meshkey.agent import clock, netlink
-from meshkey.agent.check import diagnose
+from meshkey.agent.check.diagnosis import diagnose
 from meshkey.agent.cli import meshkeyd
 from meshkey.agent.radio import Radio, Radios, stations
 from meshkey.agent.radio.stations import dump_stations
 from meshkey.agent.radio.turns import Turns
 from meshkey.controller.mesh.enrolment import enrol
-from meshkey.controller.mesh.office import Office
+from meshkey.controller.mesh.inventory import Inventory
 from meshkey.controller.mesh.rates import resolve
-from meshkey.protocol.manifest import Schedule
+from meshkey.protocol.wire.manifest import Schedule
+from vm.radio_mesh import wait_for
 
 MACS = [f"02:00:00:00:0{i}:00" for i in range(4)]
 LOCAL_ETHERTYPE = b"\x88\xb5"
@@ -255,8 +255,8 @@ def test_missing_and_down_interfaces_are_reported_states():
 
 
 def test_check_on_radios_and_on_a_broker_with_no_route(tmp_path):
-    office = Office.create(tmp_path, Schedule(60, 4), b"bootstrap")
-    enrol(office, "r1", "127.0.0.1", 1883, tmp_path / "r1", None)
+    inventory = Inventory.create(tmp_path, Schedule(60, 4), b"bootstrap")
+    enrol(inventory, "r1", "127.0.0.1", 1883, tmp_path / "r1", None)
     config = tmp_path / "r1/meshkeyd.toml"
     config.write_text("state_dir = 'state'\nbroker.host = '192.0.2.1'")  # the VM has no network
     join([0, 1])

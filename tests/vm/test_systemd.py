@@ -7,6 +7,7 @@ import json
 import re
 
 import pytest
+
 from vm.bench import NUMBERS, ROUTERS, Bench, commands, sh, wait_until
 
 pytestmark = pytest.mark.timeout(0)  # every wait has a limit of its own

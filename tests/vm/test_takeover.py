@@ -9,6 +9,7 @@ import time
 from typing import NamedTuple
 
 import pytest
+
 from vm import own_set_ups
 from vm.bench import ROUTERS, Bench, commands, note, sh, wait_until
 from vm.own_set_ups import PASSWORD

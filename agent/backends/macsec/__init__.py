@@ -1,4 +1,7 @@
-"""The `macsec` back end: an encrypted device on top of a bare interface."""
+"""The `macsec` back end: an encrypted device on top of a bare interface.
+
+Start at `link.py`. `device.py` drives the kernel, and `exposure.py` checks the bare link.
+"""
 
 from typing import Annotated
 
@@ -7,7 +10,7 @@ from msgspec import Meta
 from ... import netlink
 from ...relay import Relay
 from ...table import Interface, Table
-from ..site import Site
+from ..context import BackendContext
 
 
 class MacsecBackend(Table, frozen=True, tag="macsec"):
@@ -31,9 +34,9 @@ class MacsecBackend(Table, frozen=True, tag="macsec"):
         """The bare link is the way in for a router without the key."""
         return Relay(serve=(self.interface,), ask=(self.interface,))
 
-    async def run(self, site: Site) -> None:
+    async def run(self, context: BackendContext) -> None:
         """May be cancelled, and called again later. The device and its keys stay in the kernel."""
         netlink.load_on_demand()
         from .link import Link
 
-        await Link(self, site).run()
+        await Link(self, context).run()

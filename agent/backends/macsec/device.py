@@ -19,9 +19,9 @@ from pyroute2.netlink.generic import AsyncGenericNetlinkSocket
 from pyroute2.netlink.nlsocket import AsyncNetlinkSocket
 from pyroute2.netlink.rtnl import RTM_DELLINK, RTM_GETLINK, RTM_NEWLINK
 
-from ....protocol import membership_events as events
-from ....protocol.membership_events import OWN, Association, Channels
-from ..site import BackendError
+from ....protocol.membership import events
+from ....protocol.membership.events import OWN, Association, Channels
+from ..context import BackendError
 from . import MacsecBackend, messages
 from .messages import Command, LinkMessage, MacsecMessage
 
@@ -44,6 +44,8 @@ Drops = dict[tuple[bytes, str], int]
 
 
 class Device:
+    """One MACsec device in the kernel."""
+
     address: bytes
     _index: int
 

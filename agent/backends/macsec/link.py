@@ -10,13 +10,13 @@ import logging
 import socket
 from collections.abc import Iterator
 
-from ....protocol.links import Finding
-from ....protocol.membership import Membership
-from ....protocol.membership_events import Rejected, Switch, Transmit
-from ....protocol.membership_keys import AcceptedKeys
-from ....protocol.membership_wire import ETHERTYPE, MAX_FRAME_BYTES
+from ....protocol.membership.events import Rejected, Switch, Transmit
+from ....protocol.membership.frames import ETHERTYPE, MAX_FRAME_BYTES
+from ....protocol.membership.handshake import Membership
+from ....protocol.membership.keys import AcceptedKeys
+from ....protocol.wire.links import PeerTest
 from ... import clock
-from ..site import BackendError, Site
+from ..context import BackendContext, BackendError
 from . import MacsecBackend
 from .device import Device
 from .exposure import exposure
@@ -33,10 +33,12 @@ log = logging.getLogger(__name__)
 
 
 class Link:
-    def __init__(self, settings: MacsecBackend, site: Site) -> None:
-        self._settings, self._site = settings, site
-        self._keys = AcceptedKeys(site.root.network, settings.tolerance_seconds)
-        self._metrics = LinkMetrics(site.registry, settings.interface)
+    """Runs the handshake of one bare interface, and carries out what that asks of the kernel."""
+
+    def __init__(self, settings: MacsecBackend, context: BackendContext) -> None:
+        self._settings, self._context = settings, context
+        self._keys = AcceptedKeys(context.root.network, settings.tolerance_seconds)
+        self._metrics = LinkMetrics(context.registry, settings.interface)
         self._stirred = asyncio.Event()
         self._names: set[str] = set()
         self._last_proven: dict[str, tuple[str, float]] = {}
@@ -45,23 +47,23 @@ class Link:
 
     async def run(self) -> None:
         # The keys in the kernel are judged by the ring, so not before there is one.
-        if self._site.standing.ring.current is None:
-            await self._site.changed()
+        if self._context.key_state.ring.current is None:
+            await self._context.changed()
         self._follow()
         try:
             async with asyncio.TaskGroup() as group:
                 group.create_task(self._keep_serving())
                 group.create_task(self._keep_looking())
                 while True:
-                    await self._site.changed()
+                    await self._context.changed()
                     self._follow()
         finally:
             self._show(None)
-            self._site.note(None)
+            self._context.note(None)
 
     def _follow(self) -> None:
-        standing, now = self._site.standing, clock.now()
-        self._keys.follow(standing.ring, standing.manifest, now)
+        key_state, now = self._context.key_state, clock.now()
+        self._keys.follow(key_state.ring, key_state.manifest, now)
         self._keys.expire(now)
         self._stirred.set()
 
@@ -85,9 +87,9 @@ class Link:
         """Also while there is no device: the kernel makes none on a port of a bridge."""
         while True:
             try:
-                expected = self._site.overlapping
+                expected = self._context.overlapping
                 found = await asyncio.to_thread(exposure, self._settings)
-                self._exposure = None if expected or self._site.overlapping else found
+                self._exposure = None if expected or self._context.overlapping else found
             except Exception:
                 log.exception("a bug in meshkeyd: %s was not looked at", self._settings.interface)
                 self._exposure = "it cannot tell whether the bare link is open; the log says why"
@@ -96,7 +98,7 @@ class Link:
 
     def _note(self, fault: str | None) -> None:
         self._fault = fault
-        self._site.note("; ".join(filter(None, (fault, self._exposure))) or None)
+        self._context.note("; ".join(filter(None, (fault, self._exposure))) or None)
 
     @contextlib.contextmanager
     def _listen(self) -> Iterator[socket.socket]:
@@ -114,10 +116,10 @@ class Link:
                 asyncio.get_running_loop().remove_reader(wire)
 
     async def _serve(self, device: Device, wire: socket.socket) -> None:
-        site = self._site
+        context = self._context
         found, _ = await device.read()
         membership = Membership(
-            site.identity, site.root, device.address, self._keys, found, clock.now()
+            context.identity, context.root, device.address, self._keys, found, clock.now()
         )
         problem = None
         while True:
@@ -157,7 +159,7 @@ class Link:
         """None while the link is not served."""
         self._report(proven, clock.now())
         proven = proven or {}
-        self._site.proven = frozenset(proven)
+        self._context.proven = frozenset(proven)
         if (names := set(proven.values())) != self._names:
             self._names = names
             self._metrics.neighbours.set(len(names))
@@ -165,19 +167,19 @@ class Link:
             log.info("%s: proven neighbours: %s", self._settings.interface, listed)
 
     def _report(self, proven: dict[str, str] | None, now: float) -> None:
-        site = self._site
+        context = self._context
         last = self._last_proven | {mac: (name, now) for mac, name in (proven or {}).items()}
         self._last_proven = {
             mac: each
             for mac, each in last.items()
             if proven is not None and now < each[1] + NAMED_SECONDS
         }
-        site.findings = {mac: Finding(name) for mac, (name, _) in self._last_proven.items()}
+        context.findings = {mac: PeerTest(name) for mac, (name, _) in self._last_proven.items()}
         # In a cutover the bare link still carries the data of a neighbour that has not moved.
-        if proven is None or site.overlapping or site.standing.ring.current is None:
-            site.proving_since = None
-        elif site.proving_since is None:
-            site.proving_since = now
+        if proven is None or context.overlapping or context.key_state.ring.current is None:
+            context.proving_since = None
+        elif context.proving_since is None:
+            context.proving_since = now
 
 
 def _receive(wire: socket.socket) -> Iterator[tuple[bytes, bytes]]:

@@ -4,7 +4,7 @@ from functools import cache
 
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
-from ....protocol.membership_events import Rejected, Switch
+from ....protocol.membership.events import Rejected, Switch
 from .device import DROP_REASONS, Drops
 
 

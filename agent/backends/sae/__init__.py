@@ -1,4 +1,8 @@
-"""The `sae` back end: each key becomes the password of an 802.11s mesh, through wpa_supplicant."""
+"""The `sae` back end: each key becomes the password of an 802.11s mesh, through wpa_supplicant.
+
+Start at `service.py`. `backbone.py` switches the key, `guard.py` tests the peers, and `access.py`
+finds a way in for a router whose key is out of date.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,7 +11,7 @@ from msgspec import Meta
 
 from ...relay import Relay
 from ...table import Interface, Table
-from ..site import Site
+from ..context import BackendContext
 
 Seconds = Annotated[float, Meta(ge=1, le=3600)]
 
@@ -36,8 +40,8 @@ class SaeBackend(Table, frozen=True, tag="sae"):
             ask=(self.client,) if self.client else (),
         )
 
-    async def run(self, site: Site) -> None:
+    async def run(self, context: BackendContext) -> None:
         """May be cancelled at any moment, and called again."""
         from .service import serve
 
-        await serve(self, site)
+        await serve(self, context)

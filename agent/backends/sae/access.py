@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 
 
 class Visitor:
+    """Joins the neighbours' access networks in turn, as a client."""
+
     def __init__(
         self,
         supplicant: Supplicant,
@@ -91,7 +93,7 @@ class Visitor:
         }
         visited = {bssid: self._visited.get(bssid, -math.inf) for bssid in signals}
         theirs = [each for each in signals if any(is_beside(each, mac) for mac in sought)]
-        # With none in sight, wpa_supplicant scans until it finds one.
+        # With none in inspection, wpa_supplicant scans until it finds one.
         bssid = min(
             theirs or signals, key=lambda each: (visited[each], -signals[each]), default="any"
         )

@@ -54,6 +54,8 @@ class Neighbours:
 
 
 class Backbone:
+    """One mesh interface under wpa_supplicant."""
+
     def __init__(self, supplicant: Supplicant, recover_seconds: float, metrics: SaeMetrics) -> None:
         self._supplicant, self._patience, self._metrics = supplicant, recover_seconds, metrics
         self._starting = False

@@ -4,7 +4,7 @@ import asyncio
 import socket
 from pathlib import Path
 
-from ..site import BackendError
+from ..context import BackendError
 
 TIMEOUT_SECONDS = 10.0
 ALIVE_POLL_SECONDS = 0.05

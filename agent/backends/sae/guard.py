@@ -11,16 +11,16 @@ from pathlib import Path
 
 import msgspec
 
-from ....protocol.claims import Claims, ClaimsRecord
+from ....host.files import write_private
 from ....protocol.limits import Buckets, Limit
-from ....protocol.links import MAX_LINKS
-from ....protocol.membership_events import Rejected
-from ....protocol.roll_call import Block, Ping, RollCall, Transmit
+from ....protocol.membership.claims import Claims, ClaimsRecord
+from ....protocol.membership.events import Rejected
+from ....protocol.membership.roll_call import Block, Ping, RollCall, Transmit
 from ....protocol.stored import Damaged, NewerFormat, decode_stored
+from ....protocol.wire.links import MAX_LINKS
 from ... import clock
-from ...files import write_private
 from ...radio.turns import TURNS, rest_after
-from ..site import Site, Standing
+from ..context import BackendContext, KeyState
 from .metrics import SaeMetrics
 from .peerings import Peerings
 from .wire import Wire
@@ -35,20 +35,22 @@ log = logging.getLogger(__name__)
 
 
 class Guard:
+    """Runs the roll call of one interface, and blocks the peers that it bars."""
+
     def __init__(
         self,
         interface: str,
         control_dir: Path,
-        site: Site,
+        context: BackendContext,
         metrics: SaeMetrics,
         note: Callable[[str | None], None],
     ) -> None:
         self._interface, self._control = interface, control_dir / interface
-        self._site, self._metrics, self._note = site, metrics, note
-        self._path = site.state_dir / f"claims-{interface}.json"
+        self._context, self._metrics, self._note = context, metrics, note
+        self._path = context.state_dir / f"claims-{interface}.json"
         self._stored, self._writes = _load(self._path), Buckets(WRITES)
         self._claims = Claims(self._stored)
-        self._roll = RollCall(site.identity, site.root, self._claims, clock.now())
+        self._roll = RollCall(context.identity, context.root, self._claims, clock.now())
         self._keyed, self._stirred = False, asyncio.Event()
         self._rested_at = -math.inf
         self._faults: dict[str, str | None] = {}
@@ -57,10 +59,10 @@ class Guard:
     def barred(self) -> frozenset[str]:
         return frozenset(self._claims.barred)
 
-    def see(self, peers: Set[str], standing: Standing) -> None:
-        """`peers` are those that have completed SAE under that standing's key."""
-        self._keyed = standing.is_keyed
-        self._claims.follow(standing.manifest, standing.grace_left)
+    def see(self, peers: Set[str], key_state: KeyState) -> None:
+        """`peers` are those that have completed SAE under that key_state's key."""
+        self._keyed = key_state.is_keyed
+        self._claims.follow(key_state.manifest, key_state.grace_left)
         self._roll.see(peers if self._keyed else frozenset(), clock.now())
         self._stirred.set()
 
@@ -92,7 +94,7 @@ class Guard:
             log.exception("a bug in meshkeyd: the peers of %s are tested anew", self._interface)
             fault = "the test of its peers failed, and the log says how"
         finally:
-            self._site.findings = {}
+            self._context.findings = {}
             self._metrics.show_revoked({}, {})
         self._note(fault and f"{self._interface}: {fault}")
 
@@ -158,8 +160,8 @@ class Guard:
         with contextlib.suppress(OSError):
             if spent := await asyncio.to_thread(timed):
                 self._rested_at = max(self._rested_at, clock.now()) + rest_after(spent)
-            if address in self._site.test_frames or len(self._site.test_frames) < MAX_LINKS:
-                self._site.test_frames[address] += 1
+            if address in self._context.test_frames or len(self._context.test_frames) < MAX_LINKS:
+                self._context.test_frames[address] += 1
 
     def _store(self) -> None:
         if (record := self._claims.record) != self._stored:
@@ -172,7 +174,7 @@ class Guard:
 
     def _show(self) -> None:
         blocked = self._roll.blocked()
-        self._site.findings = self._roll.findings()
+        self._context.findings = self._roll.findings()
         self._metrics.show_revoked(self._roll.revoked(), blocked)
         problems = [each for each in self._faults.values() if each]
         if blocked:

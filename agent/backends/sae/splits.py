@@ -29,6 +29,8 @@ class _Suspect:
 
 
 class Splits:
+    """Watches for neighbours that are heard but will not peer, as they may be on another key."""
+
     def __init__(self) -> None:
         self._suspects: dict[str, _Suspect] = {}
 

@@ -15,9 +15,9 @@ import socket
 import struct
 from collections.abc import Iterator
 
-from ....protocol.links import octets
-from ....protocol.membership_wire import MAX_FRAME_BYTES
-from ....protocol.roll_call import ETHERTYPE
+from ....protocol.membership.frames import MAX_FRAME_BYTES
+from ....protocol.membership.roll_call import ETHERTYPE
+from ....protocol.wire.links import octets
 from ... import netlink
 from ...radio.nl80211 import Nl80211
 from ...relay import ALL_NODES, PORT

@@ -1,0 +1,25 @@
+"""`meshkey limits`."""
+
+from pathlib import Path
+
+import click
+
+from ..mesh import marks
+from ..mesh.inventory import Inventory
+from ..views.marks import print_limits, warn_of_conflict
+from .options import Seconds, json_option
+
+
+@click.command()
+@click.option("--survive", type=click.IntRange(0, 7), help="Plan for this many failed cores.")
+@click.option("--max-moves", type=click.IntRange(0), help="Of cores that `watch` moves at once.")
+@click.option("--time-limit", type=Seconds(0.1, 86400), help="For the solver.")
+@json_option
+@click.pass_obj
+def limits(directory: Path, /, as_json: bool, **options: float | None) -> None:
+    """Set the limits under which cores are placed, and show them."""
+    changes = {name: value for name, value in options.items() if value is not None}
+    with Inventory.changing(directory) as inventory:
+        marks.set_limits(inventory, **changes)
+    warn_of_conflict(marks.conflict(inventory))
+    print_limits(inventory.state.limits, as_json=as_json)

@@ -1,0 +1,345 @@
+"""A router's whole behaviour, with no I/O and no clock of its own.
+
+Its host hands it bytes and `now`, calls `tick` by `wake_at`, and acts on `take_events`.
+"""
+
+import secrets
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from msgspec import structs
+
+from ...crypto.identity import Identity, Root, Subject
+from ..ceremony.member import Member
+from ..ceremony.rules import Fault
+from ..ceremony.shares import Shares
+from ..errors import Reason, Refused
+from ..keyring import BOOTSTRAP, Key, KeyRing
+from ..limits import Buckets
+from ..stored import ManifestRecord, Records, SessionsRecord, Store
+from ..trust import Role, check_not_revoked, check_signer, read_manifest, role_of
+from ..wire import envelope
+from ..wire.fields import MAX_TIME, as_text
+from ..wire.links import Links
+from ..wire.manifest import Manifest, Peer, SignedManifest
+from ..wire.messages import (
+    CAPABILITIES,
+    MAX_TWINS,
+    Answer,
+    Ask,
+    Command,
+    CommandReply,
+    CutoverReport,
+    Inbound,
+    Inquiry,
+    Introduction,
+    Plea,
+    Refusal,
+    Report,
+    Request,
+    Status,
+    Trial,
+    Verdict,
+)
+from .answering import Responder
+from .clock import NetworkClock
+from .cutover import CutoverOrders
+from .events import Adopted, Dropped, Event, Relayed
+from .fetching import Fetcher, check_seconds
+from .gossip import Gossip
+from .relay import Relay
+from .rotation import Rotation
+from .senders import KnownSenders
+
+# A power cut loses at most this much network time. Flash bears the 144 small writes a day.
+CHECKPOINT_SECONDS = 600.0
+STORE_RETRY_SECONDS = 5.0
+# After its links have moved, a router that lacks the verdict asks for it often, for this long.
+VERDICT_SECONDS = 300.0
+
+
+class Router:
+    """One router. `serve`, `hear` and `carry` take in messages, and `ring` gives its keys."""
+
+    def __init__(
+        self,
+        identity: Identity,
+        root: Root,
+        store: Store,
+        *,
+        now: float,
+        boot_id: str,
+        neighbours: Sequence[Peer] = (),
+        links: Callable[[], Links] = Links,
+        bootstrap_key: bytes | None = None,
+        release: str | None = None,
+        cutover: Callable[[], CutoverReport | None] = lambda: None,
+    ) -> None:
+        self._release, self._cutover = release, cutover
+        self.identity, self._root = identity, root
+        self._me, self._links = Subject(identity.name, identity.public_key), links
+        self._bootstrap = Key(BOOTSTRAP, bootstrap_key) if bootstrap_key else None
+        self._events: list[Event] = []
+        self._emit = self._events.append
+        self._buckets = Buckets()
+        self._records = Records(store)
+        self._senders, instance = KnownSenders(), secrets.token_bytes(8)
+        self._gossip = Gossip(identity, instance, self._records, neighbours, self._emit, now)
+        self._orders = CutoverOrders(identity.name, root, boot_id, self._records, self._gossip)
+        self._relay = Relay(self._emit)
+        self._shares = Shares(self._records, root.network)
+        self._member = Member(identity, root, self._shares)
+        sessions = self._records.load(SessionsRecord)
+        self._rotation = rotation = Rotation(sessions)
+        self._clock = clock = NetworkClock(rotation, sessions, boot_id, now)
+        self._fetcher = Fetcher(
+            identity, instance, root.network, rotation, clock, self._gossip.contacts, self._emit
+        )
+        self._responder = Responder(self._me, rotation, clock, self._shares, self._emit)
+        self._checkpointed: object = None
+        self._checkpoint_at = now
+        self._manifest_stored = True
+        self.host_problems: dict[str, str] = {}
+        self.thrown_off = False
+        """The host sets this while brokers keep dropping it for another client of its name."""
+        self.manifest: SignedManifest | None = None
+        self._links_state: str | None = None
+        if signed := self._records.load(ManifestRecord).signed:
+            try:
+                self._adopt(read_manifest(root, signed), now)
+            except Refused:
+                self._records.reject(ManifestRecord)
+
+    @property
+    def role(self) -> str:
+        return "core" if self.manifest and self.manifest.body.index_of(self._me) else "generic"
+
+    @property
+    def version(self) -> int:
+        return self.manifest.body.version if self.manifest else 0
+
+    @property
+    def stranded(self) -> bool:
+        """Whether its key may be out of date, for all that it knows."""
+        return not self._fetcher.quorum
+
+    def take_events(self) -> list[Event]:
+        events = self._events[:]
+        self._events.clear()
+        return events
+
+    def ring(self, now: float) -> KeyRing:
+        ring = self._rotation.ring(self._clock.time(now), now)
+        return ring if self._rotation.position else replace(ring, current=self._bootstrap)
+
+    def wake_at(self, now: float) -> float:
+        if self._progress() != self._checkpointed:
+            return now
+        next_at = self._rotation.upcoming(self._clock.time(now), now)[0] or self._checkpoint_at
+        return min(self._fetcher.wake_at, self._gossip.wake_at, self._checkpoint_at, next_at)
+
+    def tick(self, now: float) -> None:
+        self._gossip.tick(now, self._orders.awaited)
+        self._fetcher.tick(now)
+        self._rotation.advance(self._clock.time(now), settled=self._clock.settled)
+        if self._progress() != self._checkpointed or now >= self._checkpoint_at:
+            self.checkpoint(now)
+
+    def checkpoint(self, now: float) -> None:
+        if self.manifest and not self._manifest_stored:
+            self._store_manifest(self.manifest)
+        saved = self._records.save(self._clock.record(now)) and self._manifest_stored
+        saved &= self._orders.store()
+        self._shares.retry_disk()
+        self._checkpointed = self._progress()
+        self._checkpoint_at = now + (CHECKPOINT_SECONDS if saved else STORE_RETRY_SECONDS)
+
+    def links_moved(self, state: str, now: float) -> None:
+        """The host tells of each step that a cutover takes."""
+        self._links_state = state
+        self._gossip.hurry(now, VERDICT_SECONDS)
+
+    def look_for_news(self, now: float) -> None:
+        """The host has reached routers that may have a newer manifest, as on a visit."""
+        self._gossip.greet_soon(now)
+
+    def grace_left(self, now: float) -> float:
+        """For how much longer a revoked router has the mesh's key."""
+        return self.manifest.body.grace_left(self._clock.time(now)) if self.manifest else 0.0
+
+    def serve(self, origin: str, payload: bytes, now: float) -> bytes | None:
+        """The reply to a message in our inbox, which the broker says is from `origin`."""
+        try:
+            message: Inbound
+            sender, message = self._admit(origin, payload, Inbound, now)
+            if isinstance(message, Manifest):
+                self._offer(payload, now)
+                return None
+            if isinstance(message, Verdict):
+                self._orders.take_verdict(payload)
+                return None
+            request = envelope.digest(payload)
+            if isinstance(message, Ask):
+                if origin == sender.name:  # against a recording, sent by another
+                    self._senders.note_instance(sender.name, message.instance, now)
+                self._hear_time(sender, message, now)
+                return self._answer(message, request, now)
+            return envelope.sign(self.identity, self._obey(message, request, now))
+        except Refused as error:
+            self._emit(Dropped(error.reason))
+            return None
+
+    def hear(self, origin: str, payload: bytes, now: float) -> None:
+        """Take in an answer to a request that we made or carried."""
+        try:
+            answer: Answer
+            sender, answer = self._admit(origin, payload, Answer, now)
+            carried = self._relay.pass_back(answer.request, payload)
+            if answer.verdict and self._orders.awaited:
+                self._orders.take_verdict(answer.verdict)
+            if answer.manifest and answer.manifest_version > self.version:
+                self._offer(answer.manifest, now)
+                return
+            self._hear_time(sender, answer, now)
+            if answer.request == self._gossip.greeting_id:
+                self._gossip.note_version(sender.name, answer.manifest_version)
+            elif not carried:
+                self._fetcher.receive(sender, answer, now)
+            if answer.manifest_version < self.version:
+                self._gossip.spread(only=sender.name)
+        except Refused as error:
+            self._emit(Dropped(error.reason))
+
+    def hear_relayed(self, relay: str, payload: bytes, now: float) -> None:
+        """Take in an answer to what we broadcast."""
+        if self._relay.may_listen(now):
+            self.hear(relay, payload, now)
+
+    def carry(self, caller: str, payload: bytes, now: float) -> None:
+        """Take in what a router off the backbone has broadcast: answer it, or ask the cores."""
+        if not self._relay.may_listen(now):
+            return
+        try:
+            ask: Ask
+            sender, ask = self._admit(caller, payload, Request | Plea, now)
+            request = envelope.digest(payload)
+            if ask.manifest_version > self.version:
+                self._gossip.greet_soon(now)  # It cannot send us its manifest unless we ask.
+            if sender == self._me or not (self.manifest or self._orders.verdict_on(ask.attempt)):
+                return
+            if (
+                self.manifest is None
+                or isinstance(ask, Plea)
+                or ask.manifest_version < self.version
+            ):
+                self._emit(Relayed(caller, self._answer(ask, request, now)))
+            else:
+                cores = [c.peer for c in self.manifest.body.cores if c.peer.name != sender.name]
+                self._relay.carry(caller, request, payload, cores, now)
+        except Refused as error:
+            self._emit(Dropped(error.reason))
+
+    def status(self, now: float) -> Status:
+        current = self.ring(now).current
+        problems = [*self._records.problems.values(), *self.host_problems.values()]
+        complaints, pause = self._fetcher.complaints, 0.0
+        if self.manifest:
+            pause = check_seconds(self.manifest.body)
+        twins = [self.identity.name] * self.thrown_off + self._senders.twins(now, pause)
+        return Status(
+            manifest_version=self.version,
+            time=min(self._clock.time(now), MAX_TIME),
+            settled=self._clock.settled,
+            position=self._rotation.position,
+            fingerprint=current.fingerprint if current else None,
+            newest=self._rotation.newest,
+            seconds_left=min(self._clock.seconds_left(now), MAX_TIME),
+            quorum=self._fetcher.quorum,
+            latency=self._fetcher.latency,
+            has_share=self._shares.active is not None,
+            stale_shares=self._shares.stale,
+            bad_cores=tuple(sorted(complaints.wrong)),
+            problems=tuple(as_text(each) for each in problems[:16]),
+            cores_reachable=self._fetcher.cores_reachable,
+            version=self._release,
+            capabilities=CAPABILITIES,
+            links=self._links_state,
+            missing_cores=tuple(sorted(complaints.missing)),
+            twins=tuple(twins[:MAX_TWINS]),
+            unheard_cores=tuple(sorted(complaints.unheard)),
+        )
+
+    def _progress(self) -> object:
+        return (*self._rotation.sessions, self._rotation.position, self._clock.settled)
+
+    def _admit(self, origin: str, payload: bytes, kinds: Any, now: float) -> tuple[Subject, Any]:
+        """The signer and the message, if it is of one of the `kinds` and passes `trust.py`."""
+        if not self._buckets.allow(origin, now):  # against a flood, before any cryptography
+            raise Refused(Reason.RATE)
+        sender, body = envelope.authenticate(self._root, payload)
+        if role_of(self._root, sender) is Role.ROUTER:
+            self._senders.note_certificate(sender.name, envelope.unwrap(payload).certificate)
+        check_not_revoked(self._root, sender, self.manifest)
+        message = envelope.decode(body, kinds)
+        check_signer(self._root, sender, message)
+        return sender, message
+
+    def _hear_time(self, sender: Subject, message: Ask | Answer, now: float) -> None:
+        if message.manifest_version == self.version and sender != self._me and self.role == "core":
+            self._clock.hear_witness(sender.name, message.time, now)
+
+    def _answer(self, ask: Ask, request: bytes, now: float) -> bytes:
+        answer = self._responder.answer(ask, request, self.manifest, now)
+        if verdict := self._orders.verdict_on(ask.attempt):
+            answer = structs.replace(answer, verdict=verdict)
+        return envelope.sign(self.identity, answer)
+
+    def _obey(self, command: Command, request: bytes, now: float) -> CommandReply:
+        if isinstance(command, Inquiry):
+            links = self._links() if command.with_links else None
+            manifest = self.manifest.payload if self.manifest and command.with_manifest else b""
+            cutover = self._cutover() if command.with_cutover else None
+            certificates = self._senders.certificates(command.about)
+            self._fetcher.review_complaints(now)
+            return Report(request, self.status(now), links, manifest, cutover, certificates)
+        if isinstance(command, Trial):
+            self._orders.take_trial(command, now)
+            return Report(request, self.status(now))
+        if isinstance(command, Introduction):
+            self._gossip.introduce(command)
+            return Report(request, self.status(now))
+        try:
+            base = self.manifest.body if self.manifest else None
+            return self._member.handle(command, request, base)
+        except Refused as error:
+            self._emit(Dropped(error.reason))
+            blame = (error.culprit, error.evidence) if isinstance(error, Fault) else (None, b"")
+            return Refusal(request, error.reason, as_text(str(error)), *blame)
+
+    def _offer(self, payload: bytes, now: float) -> None:
+        if self.manifest and payload == self.manifest.payload:
+            return
+        signed = read_manifest(self._root, payload)
+        # Against a replayed manifest, which could bring back a revoked router or an old key.
+        if self.manifest and not signed.body.follows(self.manifest.body):
+            raise Refused(Reason.OLD_MANIFEST)
+        replaces = self.manifest is not None
+        self._adopt(signed, now)
+        self._gossip.spread()
+        if replaces and self._manifest_stored:
+            self._shares.erase_doubtful()
+
+    def _adopt(self, signed: SignedManifest, now: float) -> None:
+        self.manifest = signed
+        self._member.forget()
+        self._shares.select(signed.body, signed.body.index_of(self._me))
+        self._store_manifest(signed)
+        self._checkpoint_at = now
+        self._gossip.follow(signed, now)
+        self._fetcher.follow(signed.body, now)
+        self._emit(Adopted(signed.body.version, self.role))
+
+    def _store_manifest(self, signed: SignedManifest) -> None:
+        stored = self._records.save(ManifestRecord(signed=signed.payload))
+        self._manifest_stored = stored and self._shares.erase_outdated(signed.body)
