@@ -344,7 +344,7 @@ def test_a_core_cannot_pick_the_new_cores_by_accusing_newcomers(tmp_path):
 def test_slow_and_lost_answers_to_the_controller_make_no_core_failing(tmp_path):
     world = keyed_world(tmp_path, (3, 2), cores="abc", schedule=Schedule(1, 2))
     misreport(world, "f", Answer, lambda _: None, to=lambda name: name == CONTROLLER)
-    lost = iter(range(10))  # every try of one plea and one asked
+    lost = iter(range(10))  # every try of one plea and one request
     misreport(
         world,
         "a",
