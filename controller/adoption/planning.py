@@ -191,7 +191,9 @@ def _choose_radios(router: RouterPlan) -> None:
         raise RouterError(f"it has no wireless interface {absent[0]}")
     chosen = [radios[each] for each in wanted or ()] or [r for r in radios.values() if r.meshed]
     if not chosen and any(each.kind == "IBSS" and each.in_use for each in radios.values()):
-        raise RouterError("its mesh is ad-hoc, and not 802.11s: docs/macsec.md has the way by hand")
+        raise RouterError(
+            "its mesh is ad-hoc, and not 802.11s: docs/tasks/macsec.md has the way by hand"
+        )
     idle = [each for each in radios.values() if not each.in_use]
     chosen = chosen or sorted(idle, key=lambda each: not each.card.mesh)[:1]
     if len({each.meshed for each in chosen}) > 1 or len(chosen) > 8:

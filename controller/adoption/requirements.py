@@ -31,7 +31,7 @@ def why_no_system(inspection: Inspection) -> str | None:
             f"its CPU is {machine} ({arch or 'no dpkg'}); meshkeyd runs on x86-64, ARMv7 and ARM64"
         )
     if not (arch and inspection.word("systemd")):
-        return "adopt needs Debian or its kin, under systemd; docs/openwrt.md has another way"
+        return "adopt needs Debian or its kin, under systemd; docs/tasks/openwrt.md has another way"
     if inspection.version("libc") < LEAST_LIBC:
         return "its system is older than Debian 12: upgrade it"
     return None

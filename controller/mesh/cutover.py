@@ -127,8 +127,8 @@ def check_cutover(cutover: Cutover, *, leave_out: bool) -> None:
     if stragglers.why and not leave_out and not cutover.moves_any:
         raise OperationError(
             f"no router in reach has links left to move, but:\n{stragglers.describe()}\n"
-            "One that has missed a verdict follows within minutes. If it does not, docs/cutover.md "
-            "says how to fetch it."
+            "One that has missed a verdict follows within minutes. If it does not, "
+            "docs/tasks/cutover.md says how to fetch it."
         )
     if stragglers.why and not leave_out:
         unstaged = any("is not" in why or "too old" in why for why in stragglers.why.values())

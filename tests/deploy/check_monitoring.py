@@ -105,7 +105,7 @@ def test_the_rules_pass_their_promtool_tests():
 def test_each_alert_is_tested_and_explained():
     alerts = set(re.findall(r"alert: (\w+)", RULES))
     assert alerts == set(re.findall(r"- alertname: (\w+)", (HERE / "alerts.yml").read_text()))
-    manual = (HERE.parents[1] / "docs/monitoring.md").read_text()
+    manual = (HERE.parents[1] / "docs/reference/metrics.md").read_text()
     assert alerts == set(re.findall(r"^\| `(Meshkey\w+)`", manual, re.MULTILINE))
 
 

@@ -1,4 +1,4 @@
-"""The bench of docs/installing.md, in the VM: each system's own systemd, as a container.
+"""The bench of docs/start/installing.md, in the VM: each system's own systemd, as a container.
 
     controller --cable-- roof ~~ mast ~~ barn ~~ silo
 

@@ -61,7 +61,7 @@ def prepare_controller(root):
     sh(*download, *requirements, "setuptools")
     replace(root / "etc/pip.conf", "[global]\nno-index = true\nfind-links = /wheels\n")
     with contextlib.closing(debian.System(root)) as system:
-        system.run(f"cd {CHECKOUT}\n" + commands("installing.md", "Install")[0])
+        system.run(f"cd {CHECKOUT}\n" + commands("start/installing.md", "Install")[0])
         build = BUILD.format(sys.version_info.minor)
         package = system.run(f'cd /; /opt/meshkey/bin/python -c "{build}" 2>/dev/null')
         system.run("ssh-keygen -q -t ed25519 -N '' -f /root/.ssh/id_ed25519")
@@ -71,7 +71,9 @@ def prepare_controller(root):
 def prepare():
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir(parents=True)
-    wanted = installed_by(*commands("installing.md", "Install"), *commands("monitoring.md"))
+    wanted = installed_by(
+        *commands("start/installing.md", "Install"), *commands("tasks/monitoring.md")
+    )
     controller = debian.copy(debian.bootstrap(BOOTABLE | wanted), FOLDER / "controller")
     prepare_controller(controller)
     full, lean = debian.bootstrap(ROUTER | ROUTING | FETCHED), debian.bootstrap(ROUTER | ROUTING)

@@ -1,4 +1,4 @@
-"""Routers set up as docs/sae.md says, with the very files of deploy/access, or as adopted."""
+"""Routers set up as docs/tasks/sae.md says, with the very files of deploy/access, or as adopted."""
 
 import re
 import signal

@@ -22,7 +22,7 @@ from vm.radio_mesh import RadioMesh, chain, sh, wait_for
 from vm.traffic import PAYLOAD, Pings, capture, tap
 
 DEPLOY = Path(__file__).parents[2] / "deploy/macsec"
-PAGE = (Path(__file__).parents[2] / "docs/macsec.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/tasks/macsec.md").read_text()
 (JOIN,) = [each for each in re.findall("```sh\n(.*?)```", PAGE, re.DOTALL) if "mesh join" in each]
 SCHEDULE, TOLERANCE, WINDOW = Schedule(4, 10), 12, 1024
 BEHIND, SKEW = ("r2", "r4"), 2

@@ -1,4 +1,4 @@
-"""Unboxed routers, by docs/installing.md as it stands, and then what the units promise.
+"""Unboxed routers, by docs/start/installing.md as it stands, and then what the units promise.
 
 One story, in order. barn and silo lack some of Debian's packages.
 """
@@ -13,7 +13,7 @@ from vm.bench import NUMBERS, ROUTERS, Bench, commands, sh, wait_until
 pytestmark = pytest.mark.timeout(0)  # every wait has a limit of its own
 
 UNITS = "meshkeyd meshkey-broker meshkey-links meshkey-radio@wlan0"
-MESHKEY = commands("installing.md", "Leave it")[1]  # names the folder
+MESHKEY = commands("start/installing.md", "Leave it")[1]  # names the folder
 OTHER_BACK_ENDS = """
 [[backend]]
 type = "macsec"
@@ -68,7 +68,7 @@ def test_a_router_that_cannot_fetch_packages_is_told_apart_and_the_advice_works(
 
 
 def test_the_guide_leads_to_a_keyed_mesh_though_adopt_is_killed_once(bench):
-    init, adopt, *rest = commands("installing.md", "Unboxed")[0].splitlines(keepends=True)
+    init, adopt, *rest = commands("start/installing.md", "Unboxed")[0].splitlines(keepends=True)
     controller = bench["controller"]
     bench.type_in(init)
     killed = controller.start(f"echo $$ >/run/adopt.pid; exec setsid {adopt.strip()} &>/run/said")
@@ -79,7 +79,9 @@ def test_the_guide_leads_to_a_keyed_mesh_though_adopt_is_killed_once(bench):
     for name in ROUTERS[1:]:
         bench.unplug(name)
     bench.write("controller", "etc/hosts", "".join(f"10.0.0.{NUMBERS[n]} {n}\n" for n in ROUTERS))
-    bench.type_in(*commands("installing.md", "Leave it"), *commands("installing.md", "When"))
+    bench.type_in(
+        *commands("start/installing.md", "Leave it"), *commands("start/installing.md", "When")
+    )
     routers = meshkey(bench, "status")["routers"]
     assert sorted(each["role"] for each in routers) == ["core"] * 3 + ["generic"]
     assert len({each["key_fingerprint"] for each in routers}) == 1
@@ -115,7 +117,7 @@ def test_the_controllers_units_do_their_work(bench):
 
 
 def test_prometheus_scrapes_every_router(bench):
-    bench.type_in(MESHKEY, *commands("monitoring.md"))
+    bench.type_in(MESHKEY, *commands("tasks/monitoring.md"))
     query = "promtool query instant http://127.0.0.1:9090 'sum(up)'"
     wait_until(bench["controller"], f"{query} | grep '=> 5 '")
     bench["controller"].run("systemctl stop prometheus meshkey-watch")

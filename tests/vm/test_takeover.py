@@ -63,7 +63,7 @@ def bench():
         bench.wait_until_all_are_reached()
         bench.before = set_ups(bench)
         assert all("mesh_fwding" in each for each in bench.before.values())
-        bench.type_in(commands("installing.md", "Adopt")[0].splitlines()[0])
+        bench.type_in(commands("start/installing.md", "Adopt")[0].splitlines()[0])
         yield bench
 
 
@@ -150,7 +150,7 @@ def test_a_router_that_is_not_staged_stops_the_cutover(bench):
 
 
 def test_adopting_touches_no_link(bench):
-    _, adopt, apply = commands("installing.md", "Adopt")[0].splitlines()
+    _, adopt, apply = commands("start/installing.md", "Adopt")[0].splitlines()
     with bench.pings() as pings:
         bench.type_in(f"{adopt} {MESH.options}\n{apply}")
     assert pings.lost <= STRAY_PINGS and set_ups(bench) == bench.before
@@ -200,7 +200,7 @@ def test_all_go_back_when_the_controller_is_killed_midway(bench):
 def test_the_second_try_succeeds(bench):
     wait_until(bench["silo"], "test -e /var/lib/meshkey/keyed")  # That switch is not the cutover's.
     with bench.pings() as pings:
-        bench.type_in(*commands("installing.md", "Cut over"))
+        bench.type_in(*commands("start/installing.md", "Cut over"))
         time.sleep(15)
     note(pings)
     assert sum(pings.gaps) <= MESH.longest_gap
@@ -228,7 +228,7 @@ def test_the_links_are_keyed_after_the_interface_is_made_anew(bench):
 
 def test_undo_gives_the_earlier_set_up_back(bench):
     with bench.pings() as pings:
-        bench.type_in(*commands("installing.md", "Going back"))
+        bench.type_in(*commands("start/installing.md", "Going back"))
         time.sleep(15)
     note(pings)
     wait_until_as_before(bench)

@@ -95,7 +95,7 @@ def test_bad_usage_exits_2_with_its_cause(command, words, cause):
 
 
 def test_the_report_in_the_manual(command, monkeypatch):
-    page = (ROOT / "docs/planning.md").read_text()
+    page = (ROOT / "docs/tasks/planning.md").read_text()
     words, report = re.search(r"```console\n\$ meshkey (.*?)\n(.*?)```", page, re.DOTALL).groups()
     monkeypatch.chdir(ROOT)
     assert command(*words.split()).output == report

@@ -107,7 +107,7 @@ def test_a_wrong_request(call, cause):
 
 
 def test_the_manuals_example(monkeypatch, capsys):
-    page = (ROOT / "docs/planner-api.md").read_text()
+    page = (ROOT / "docs/reference/python.md").read_text()
     code, output = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)[:2]
     monkeypatch.chdir(ROOT)
     exec(code, {})
