@@ -83,7 +83,7 @@ def request(path: Path, name: str) -> None:
     if not identity.is_router_name(name):
         raise InputError(f"{name!r} cannot name a router: use {identity.NAME_RULE}")
     key_path = path.parent / KEY_FILE
-    if not key_path.exists():
+    if not (key_path.exists() and key_path.stat().st_size):  # A retired router may leave it empty.
         path.parent.mkdir(parents=True, exist_ok=True)
         write_private(key_path, identity.key_to_pem(Ed25519PrivateKey.generate()))
     try:

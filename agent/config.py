@@ -1,5 +1,6 @@
 """The daemon's TOML config, and the credentials that lie beside it."""
 
+import contextlib
 import ssl
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +12,7 @@ from ..crypto import identity
 from ..crypto.errors import Invalid
 from ..host.bundle import BROKER_PORT, CERTIFICATE_FILE, KEY_FILE, METRICS_PORT, ROOT_FILE
 from ..host.errors import InputError
-from ..host.files import read_bytes, read_toml
+from ..host.files import erase, read_bytes, read_toml
 from ..host.mqtt.sockets import tls_context
 from ..host.units import parse_rate
 from ..protocol.wire.fields import Host, Name, Port
@@ -108,3 +109,10 @@ def load_credentials(folder: Path) -> tuple[identity.Identity, identity.Root]:
 
 def load_tls(folder: Path) -> ssl.SSLContext:
     return tls_context(folder / ROOT_FILE, folder / CERTIFICATE_FILE, folder / KEY_FILE)
+
+
+def erase_credentials(folder: Path) -> None:
+    """Without its certificate the router counts as not enrolled, and may be enrolled again."""
+    erase(folder / KEY_FILE)
+    with contextlib.suppress(OSError):  # Under systemd the unit removes it.
+        (folder / CERTIFICATE_FILE).unlink()

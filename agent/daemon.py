@@ -22,7 +22,7 @@ from ..protocol.wire.manifest import Peer
 from . import VERSION, clock, relay
 from .backends.context import BackendContext, KeyState
 from .broker.running import shut_out
-from .config import Config, load_credentials, load_tls
+from .config import Config, erase_credentials, load_credentials, load_tls
 from .cutover.gate import Gate
 from .link_report import LinkReport
 from .metrics import Metrics
@@ -32,6 +32,8 @@ from .state import FolderStore
 CHORE_SECONDS = 1.0
 # The controller waits to see a router's peers before it confirms a cutover.
 TRIAL_POLL_SECONDS = 2.0
+# A retired router stays for this long, in case its confirmation is lost and asked for again.
+LINGER_SECONDS = 10.0
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +58,7 @@ class Daemon:
             bootstrap_key=read_password(bootstrap) if bootstrapping else None,
             release=VERSION,
             cutover=lambda: self._gate.report(self._links.seen, self._links_read_at),
+            erase_key=partial(erase_credentials, folder),
         )
         if self._router.manifest is None and (folder / MANIFEST_FILE).exists():
             self._router.serve(MANIFEST_FILE, read_bytes(folder / MANIFEST_FILE), clock.now())
@@ -84,7 +87,7 @@ class Daemon:
         self._metrics_served = self._alarmed = False
 
     async def run(self) -> None:
-        """Serve until SIGTERM or SIGINT."""
+        """Serve until SIGTERM or SIGINT, or until the router is retired."""
         self._loop, stop = asyncio.get_running_loop(), asyncio.Event()
         for each in (signal.SIGTERM, signal.SIGINT):
             self._loop.add_signal_handler(each, stop.set)
@@ -96,7 +99,7 @@ class Daemon:
         inbox = self._dialer.open_inbox((broker.host, broker.port), self._serve)
         async with asyncio.TaskGroup() as group:
             backends = self._gate.run(self._router.links_moved)
-            jobs = [backends, self._do_chores(inbox), self._poll_radios()]
+            jobs = [backends, self._do_chores(inbox), self._poll_radios(), self._leave(stop)]
             tasks = [group.create_task(job) for job in jobs]
             notify("READY=1")
             await stop.wait()
@@ -213,6 +216,13 @@ class Daemon:
             self._dialer.close_idle()
             notify("WATCHDOG=1")
             await asyncio.sleep(CHORE_SECONDS)
+
+    async def _leave(self, stop: asyncio.Event) -> None:
+        while not self._router.has_left:
+            await asyncio.sleep(CHORE_SECONDS)
+        log.info("this router is retired, and has erased its share, its sessions and its key")
+        await asyncio.sleep(LINGER_SECONDS)
+        stop.set()
 
     def _serve_metrics(self) -> None:
         if not self._metrics_served:

@@ -13,3 +13,7 @@ class OperationError(click.ClickException):
     """The input was fine, but the operation failed."""
 
     exit_code = 1
+
+
+class Declined(OperationError):
+    """The user was asked, and did not say yes."""

@@ -58,10 +58,8 @@ def write_private(path: Path, data: bytes, *, for_folder_owner: bool = False) ->
     draft.unlink(missing_ok=True)
     try:
         with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-            if for_folder_owner and os.geteuid() == 0:
-                owner = path.parent.stat()
-                with contextlib.suppress(OSError):  # some file systems have no owners
-                    os.fchown(file.fileno(), owner.st_uid, owner.st_gid)
+            if for_folder_owner:
+                _give_to_folder_owner(file.fileno(), path)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
@@ -75,13 +73,50 @@ def write_private(path: Path, data: bytes, *, for_folder_owner: bool = False) ->
         os.close(folder)
 
 
-def write_public(path: Path, data: bytes) -> None:
-    """Replace `path` whole, for another user's program that may read it at any moment."""
+def check_replaceable(path: Path) -> None:
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {path.parent}")
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a regular file, so it cannot be replaced")
+
+
+def write_public(path: Path, data: bytes) -> None:
+    """Replace `path` whole, for another user's program that may read it at any moment."""
+    check_replaceable(path)
     draft = path.with_name(f".{path.name}.draft")
     write_private(draft, data)
     draft.chmod(0o644)
     draft.replace(path)
+
+
+def erase(path: Path) -> None:
+    """Overwrite and empty a file, and remove it if we may. Flash can still keep its old blocks.
+
+    The daemon's sandbox lets it write to its key's file, but not to the folder around it.
+    """
+    with contextlib.suppress(FileNotFoundError), path.open("r+b", buffering=0) as file:
+        file.write(bytes(os.fstat(file.fileno()).st_size))
+        os.fsync(file.fileno())
+        file.truncate(0)
+        os.fsync(file.fileno())
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def append_line(path: Path, line: bytes) -> None:
+    """Durably, and on a line of its own even if a crash has cut the last one short."""
+    flags = os.O_RDWR | os.O_CREAT | os.O_APPEND | os.O_NOFOLLOW
+    with os.fdopen(os.open(path, flags, 0o600), "ab") as file:
+        if not (size := os.fstat(file.fileno()).st_size):
+            _give_to_folder_owner(file.fileno(), path)
+        is_torn = size > 0 and os.pread(file.fileno(), 1, size - 1) != b"\n"
+        file.write(b"\n" * is_torn + line + b"\n")
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _give_to_folder_owner(descriptor: int, path: Path) -> None:
+    if os.geteuid() == 0:
+        owner = path.parent.stat()
+        with contextlib.suppress(OSError):  # some file systems have no owners
+            os.fchown(descriptor, owner.st_uid, owner.st_gid)

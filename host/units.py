@@ -1,5 +1,6 @@
-"""Numbers and rates, as people type them."""
+"""Numbers, rates and durations, as people type them."""
 
+import contextlib
 import math
 import re
 import unicodedata
@@ -12,6 +13,7 @@ _MBPS = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([ ',.])[0-9]{3}(\1[0-9]{3})*(?!\1)([.,][0-9]+)?")
 MAX_LENGTH = 100
+_SECONDS = {"": 1, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
 def parse_number(text: str, decimal: str | None = ".") -> float:
@@ -48,9 +50,31 @@ def parse_rate(text: str, decimal: str | None = ".") -> float:
     return rate
 
 
+def parse_duration(text: str) -> float:
+    """Seconds, from "90", "90s", "1.5 min", "6h" and the like."""
+    typed = re.fullmatch(r"\s*(.{1,40}?) ?([a-z]*)\s*", text.lower())
+    with contextlib.suppress(ValueError):
+        if typed and typed[2] in _SECONDS:
+            return float(typed[1]) * _SECONDS[typed[2]]
+    raise ValueError(f"{text!r} is not a duration, such as 90s, 5m or 1h")
+
+
 def _plain(text: str) -> str:
     """Word processors put in their own spaces, minus signs and apostrophes."""
     if len(text) > MAX_LENGTH:
         raise ValueError(f"{text[:20]!r}... is too long for a number")
     text = unicodedata.normalize("NFKC", text).translate(str.maketrans("−–’", "--'"))
     return " ".join(text.split())
+
+
+def describe_duration(seconds: float) -> str:
+    """In its two largest units, as in "6 h" or "1 min 30 s"."""
+    if seconds < 60:
+        return f"{seconds:.3g} s"
+    left = round(seconds)
+    parts: list[str] = []
+    for unit, size in (("d", 86400), ("h", 3600), ("min", 60), ("s", 1)):
+        count, left = divmod(left, size)
+        if count or parts:
+            parts.append(f"{count} {unit}" if count else "")
+    return " ".join(parts[:2]).strip()

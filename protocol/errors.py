@@ -23,6 +23,7 @@ class Reason(StrEnum):
     CEREMONY = "ceremony"
     STORAGE = "storage"
     OLD_RELEASE = "old_release"
+    RETIRED = "retired"
 
 
 class Refused(Exception):

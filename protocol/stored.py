@@ -180,6 +180,11 @@ class Records:
     def erase_set_aside(self, kind: type[Stored]) -> None:
         self._store.erase_set_aside(_NAMES[kind])
 
+    def erase(self, kind: type[Stored]) -> bool:
+        """Whether nothing of this kind is left, not even a damaged record that was set aside."""
+        self.erase_set_aside(kind)
+        return self.save(kind()) and not self.in_doubt(kind)
+
     def reject(self, kind: type[Stored]) -> None:
         name = _NAMES[kind]
         self._store.set_aside(name)

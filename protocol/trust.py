@@ -22,6 +22,7 @@ from .wire.manifest import Manifest, SignedManifest
 from .wire.messages import (
     Answer,
     DealOrder,
+    Farewell,
     Inquiry,
     Introduction,
     Invitation,
@@ -46,6 +47,7 @@ SIGNERS: dict[type[envelope.Message], frozenset[Role]] = {
     Manifest: _OPERATOR,
     Inquiry: _OPERATOR,
     Introduction: _OPERATOR,
+    Farewell: _OPERATOR,
     Trial: _OPERATOR,
     Verdict: _OPERATOR,
     Invitation: _OPERATOR,

@@ -34,9 +34,12 @@ from meshkey.controller.cli import meshkey
 from meshkey.controller.mesh import findings as status
 from meshkey.controller.mesh.backup import BackupFiles
 from meshkey.controller.mesh.inventory import Limits
+from meshkey.controller.mesh.listing import ListedRouter
 from meshkey.controller.mesh.live_map import LiveMap
+from meshkey.controller.mesh.log import LogEntry
 from meshkey.controller.mesh.marks import Marks
 from meshkey.controller.mesh.rates import Estimate
+from meshkey.controller.mesh.scheduling import Timetable
 from meshkey.controller.mesh.status import MeshStatus
 from meshkey.controller.mesh.targets import TargetGroup
 from meshkey.controller.placement import Plan
@@ -48,11 +51,20 @@ ROOT = Path(__file__).parents[1]
 FOLDERS = "agent benchmarks controller crypto deploy examples host protocol systemd tests"
 
 # For each heading of json.md, where its fields come from: a result type with the types inside it,
-# or "file:function" for the keys that this function writes out in dicts.
+# or "file:function" for the keys that this function writes out in dicts, or gives to `finish`.
 DOCUMENTS = {
     "status": [MeshStatus],
     "plan": [Plan],
     "apply, revoke, refresh, rekey": ["controller/views/change.py:change_document"],
+    "routers": [ListedRouter, "controller/views/routers.py:print_listing"],
+    "routers set, routers replace, routers retire": [
+        "controller/cli/routers_set.py:command",
+        "controller/cli/routers_set.py:_take_positions",
+        "controller/cli/routers_replace.py:command",
+        "controller/cli/routers_retire.py:command",
+    ],
+    "schedule": [Timetable],
+    "log": [LogEntry, "controller/views/log.py:print_log"],
     "adopt": [AdoptionDocument],
     "cutover": ["controller/views/cutover.py:print_end"],
     "survey": [LiveMap, Estimate, "controller/mesh/live_map.py:marked_map"],
@@ -138,7 +150,10 @@ def fields_of(source):
         tree = ast.parse((ROOT / file).read_text())
         (function,) = [each for each in tree.body if getattr(each, "name", None) == name]
         dicts = [each for each in ast.walk(function) if isinstance(each, ast.Dict)]
-        return {key.value for each in dicts for key in each.keys if isinstance(key, ast.Constant)}
+        calls = [each for each in ast.walk(function) if isinstance(each, ast.Call)]
+        finishes = [each for each in calls if getattr(each.func, "attr", None) == "finish"]
+        keys = {key.value for each in dicts for key in each.keys if isinstance(key, ast.Constant)}
+        return keys | {word.arg for each in finishes for word in each.keywords if word.arg}
     if typing.get_origin(source) is typing.Literal:
         return set()
     if not is_record(source):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from ...host.columns import in_columns
 from ...protocol.wire.fields import as_text
 from ..config import Config
 from . import Radios
@@ -90,9 +91,7 @@ def describe_links(listing: Listing) -> Iterable[str]:
     for link in listing.links:
         notes = ", ".join(note for note in ("idle", "overridden") if getattr(link, note))
         rows.append([*(_cell(getattr(link, column)) for column in _COLUMNS), notes])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        yield "  ".join(map(str.ljust, row, widths)).rstrip()
+    yield from in_columns(rows)
 
 
 def _cell(value: str | float | None) -> str:

@@ -13,16 +13,16 @@ from typing import TypeVar
 
 import msgspec
 
-from ...crypto.identity import is_router_name
+from ...crypto.identity import Subject, is_router_name
 from ...host.bundle import BOOTSTRAP_FILE
 from ...host.errors import InputError, OperationError
 from ...host.files import write_private
 from ...protocol.wire.fields import as_text
 from ...protocol.wire.messages import Report
+from ..mesh.caches import remember_macs
 from ..mesh.calls import with_caller
-from ..mesh.enrolment import credentials, entry_for, read_request
+from ..mesh.enrolment import check_key, credentials, entry_for, read_request
 from ..mesh.inventory import Inventory
-from ..mesh.survey import remember_macs
 from ..packaging import package_for
 from .planning import Adoption, RouterPlan
 from .requirements import missing_packages
@@ -82,6 +82,8 @@ class Adopter:
         self._lock = threading.Lock()
         self._outcomes: dict[str, RouterResult] = {}
         self._done = 0
+        self.replaced: list[str] = []
+        """The aliases of the old keys, which are yet to be revoked."""
 
     def adopt(self, adoption: Adoption) -> dict[str, RouterResult]:
         """By name, for each router that can take part."""
@@ -149,6 +151,8 @@ class Adopter:
         request = ssh.run(host, script("install.sh"), *words, stdin=data, seconds=INSTALL_SECONDS)
         subject = read_request(request[-4096:], name, "its request")
         with self._lock:
+            if router.may_replace:
+                self._replace_key(subject)
             entry = entry_for(inventory, subject, router.address, router.port)
             if router.radios:
                 entry = msgspec.structs.replace(entry, entry=not router.inspected.over_the_mesh)
@@ -158,7 +162,20 @@ class Adopter:
         ssh.run(host, script("stage.sh"), *files, stdin=_archive(files), seconds=STAGE_SECONDS)
         with self._lock:
             self._done += 1
+            if data or files:
+                inventory.note(f"{'Installed meshkeyd on' if data else 'Set up'} {name}.", [name])
             self._say(f"{name}: running ({self._done} of {len(self._outcomes)})")
+
+    def _replace_key(self, new: Subject) -> None:
+        if self._inventory.state.routers[new.name].public_key == new.public_key:
+            return
+        # Fresh installs often share a host name, and the router that has it must not be evicted.
+        if new.name in self._inquire({new.name}):
+            raise RouterError(
+                f"the router that is enrolled as {new.name} still answers: see --name"
+            )
+        check_key(self._inventory, new)
+        self.replaced.append(self._inventory.give_up_key(new.name, new_key=new.public_key))
 
     def _inquire(self, names: Container[str]) -> dict[str, Report]:
         peers = [each for each in self._inventory.peers if each.name in names]

@@ -46,6 +46,8 @@ class RouterPlan:
     """Why it cannot take part."""
     enrolled: bool = False
     """It has its certificate."""
+    may_replace: bool = False
+    """Its name is enrolled. If it shows another key, it takes that router's place."""
     radios: list[Radio] = field(default_factory=list)
     """Those to be staged. None where its links are keyed already, or were set up by hand."""
     backend: str | None = None
@@ -96,7 +98,9 @@ def plan_adoption(
     packages: Mapping[Path, PackageInfo],
     network: str | None,
     gateway: str | None,
+    replaces: Callable[[str], bool] = lambda _: False,
 ) -> Adoption:
+    """`replaces` is asked about each enrolled name that a router without a certificate has."""
     routers = [
         RouterPlan(host, each)
         if isinstance(each, Inspection)
@@ -116,7 +120,7 @@ def plan_adoption(
             except RecursionError:
                 router.obstacle = f"its {CONFIG_FILE} is nested too deeply"
 
-    for_each(lambda router: _identify(inventory, router))
+    for_each(lambda router: _identify(inventory, router, replaces))
     _check_distinct(fit(), "name", "give each its own in a CSV's column `name`")
     for_each(lambda router: _choose_package(router, packages))
     for_each(_choose_radios)
@@ -134,7 +138,7 @@ def plan_adoption(
     )
 
 
-def _identify(inventory: Inventory, router: RouterPlan) -> None:
+def _identify(inventory: Inventory, router: RouterPlan, replaces: Callable[[str], bool]) -> None:
     inspection = router.inspected
     router.name = router.host.name or inspection.word("hostname").partition(".")[0]
     if why := requirements.why_no_system(inspection):
@@ -151,12 +155,14 @@ def _identify(inventory: Inventory, router: RouterPlan) -> None:
             raise RouterError(f"it is enrolled as {subject.name}, and keeps that name")
         router.name, router.enrolled = subject.name, bool(inspection.text(ROOT_FILE))
     check_name(inventory, router.name)
-    if (
-        router.name in inventory.state.routers
-        and "meshkeyd" not in inspection.installed
-        and not pem
-    ):
-        raise RouterError(f"another router is enrolled as {router.name}: give this one a --name")
+    if router.name in inventory.state.routers and not pem:
+        router.may_replace = replaces(router.name)
+        # One that has meshkeyd may also be that very router, after an adopt that was cut short.
+        if not router.may_replace and "meshkeyd" not in inspection.installed:
+            raise RouterError(
+                f"another router is enrolled as {router.name}. If this one is that router, "
+                "reflashed or on new hardware, add --replace. If not, give it a --name"
+            )
 
 
 def _check_distinct(routers: Sequence[RouterPlan], what: str, cure: str) -> None:

@@ -13,6 +13,7 @@ from pathlib import Path
 import click
 
 from ...host.command import run
+from .options import WORDS
 
 # In the order that `--help` shows.
 COMMANDS = (
@@ -20,6 +21,7 @@ COMMANDS = (
     "init",
     "adopt",
     "enroll",
+    "routers",
     "survey",
     "plan",
     "apply",
@@ -28,7 +30,9 @@ COMMANDS = (
     "revoke",
     "refresh",
     "rekey",
+    "schedule",
     "watch",
+    "log",
     "mark",
     "limits",
     "backup",
@@ -36,10 +40,17 @@ COMMANDS = (
     "targets",
     "generate",
     "simulate",
+    "completion",
 )
 
 
 class _LazyGroup(click.Group):
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        ctx.meta[WORDS] = list(args)
+        return super().resolve_command(ctx, args)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 

@@ -1,7 +1,9 @@
 """`meshkey adopt`."""
 
+import dataclasses
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import click
@@ -14,11 +16,14 @@ from ..adoption.hosts import Host, read_hosts
 from ..adoption.inspection import Inspection, inspect_router
 from ..adoption.planning import plan_adoption
 from ..adoption.ssh import NeedsSudoPassword, RouterError, Ssh, UnknownHostKey
-from ..mesh.inventory import Inventory, InventoryCopy
+from ..mesh.changes import ChangeRequest
+from ..mesh.operation import check_result
 from ..packaging import read_package
 from ..views.adoption import describe_adoption, print_adopted
-from ..views.output import DRY_RUN, confirm, tell_progress, warn
+from ..views.change import print_change
+from ..views.output import DRY_RUN, tell_progress, warn
 from .options import FILE, dry_run_option, json_option, timeout_option, yes_option
+from .options.change import ChangeOptions, Changing, changing
 
 
 @click.command()
@@ -33,6 +38,9 @@ from .options import FILE, dry_run_option, json_option, timeout_option, yes_opti
 @click.option("--country", help="As in DE.")
 @click.option("--network", help="For unboxed routers' addresses.  [default: 10.0.0.0/24]")
 @click.option("--gateway", metavar="NAME", help="The unboxed router that keeps its cable.")
+@click.option(
+    "--replace", is_flag=True, help="Give reflashed routers their old names, with new keys."
+)
 @click.option("--package", "packages", type=FILE, multiple=True, help="A .deb, where it suits.")
 @click.option("--ssh-config", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("--sudo-password-file", type=FILE, help="[default: ask, if sudo does]")
@@ -48,6 +56,7 @@ def adopt(
     hosts: tuple[str, ...],
     network: str | None,
     gateway: str | None,
+    replace: bool,
     packages: tuple[Path, ...],
     ssh_config: Path | None,
     sudo_password_file: Path | None,
@@ -68,20 +77,35 @@ def adopt(
     password = read_password(sudo_password_file).decode() if sudo_password_file else ""
     ssh = Ssh(ssh_config, warn, password)
     outcomes: dict[str, RouterResult] = {}
-    with (InventoryCopy if dry_run else Inventory).changing(directory) as inventory:
+
+    def replaces(name: str) -> bool:
+        question = f"{name} is enrolled, but this router has no certificate. Was it reflashed?"
+        return replace or (sys.stdin.isatty() and not yes and click.confirm(question, err=True))
+
+    how = ChangeOptions(None, yes, dry_run, timeout, as_json)
+    with changing(directory, how) as at_hand:
+        inventory = at_hand.inventory
+        adopter = Adopter(inventory, ssh, parallel, timeout, tell_progress)
         inspections = _look(ssh, listed, parallel)
-        adoption = plan_adoption(inventory, inspections, own_packages, network, gateway)
-        click.echo(describe_adoption(adoption), err=as_json)
-        if dry_run:
-            click.echo(DRY_RUN, err=as_json)
-        elif adoption.fit:
-            if not yes:
-                confirm()
-            outcomes = Adopter(inventory, ssh, parallel, timeout, tell_progress).adopt(adoption)
-    print_adopted(adoption, outcomes, has_service=inventory.manifest is not None, as_json=as_json)
-    failed = [name for name, each in outcomes.items() if each.failure]
-    if left := [*(each.label for each in adoption.routers if each.obstacle), *failed]:
-        raise OperationError(f"{'cannot be' if dry_run else 'not'} adopted: {name_some(left)}")
+        adoption = plan_adoption(inventory, inspections, own_packages, network, gateway, replaces)
+        at_hand.say(describe_adoption(adoption) + f"\n{DRY_RUN}" * dry_run)
+        if adoption.fit and not dry_run:
+            at_hand.ask()
+            outcomes = adopter.adopt(adoption)
+        print_adopted(adoption, outcomes, has_service=bool(inventory.manifest), as_json=as_json)
+        if adopter.replaced and inventory.manifest:
+            _revoke_old_keys(at_hand, tuple(adopter.replaced))
+        failed = [name for name, each in outcomes.items() if each.failure]
+        if left := [*(each.label for each in adoption.routers if each.obstacle), *failed]:
+            raise OperationError(f"{'cannot be' if dry_run else 'not'} adopted: {name_some(left)}")
+
+
+def _revoke_old_keys(at_hand: Changing, aliases: tuple[str, ...]) -> None:
+    """The adoption's plan has said so, and so this does not ask again."""
+    request, conduct = ChangeRequest(revoke=aliases), at_hand.conduct
+    show = partial(print_change, grace=conduct.grace, as_json=at_hand.how.as_json)
+    result = at_hand.run(at_hand.inventory, request, dataclasses.replace(conduct, approve=show))
+    check_result(request, result)
 
 
 def _look(ssh: Ssh, listed: Sequence[Host], parallel: int) -> dict[Host, Inspection | RouterError]:

@@ -8,6 +8,7 @@ from ..mesh import backup as backups
 from ..mesh.inventory import Inventory
 from ..views.backup import print_backup
 from .options import FILE, dry_run_option, json_option
+from .options.folder import log_done
 
 _COUNT = click.IntRange(1, backups.MAX_PARTS)
 
@@ -27,4 +28,5 @@ def backup(
     files = backups.plan_backup(file, parts, needed or parts // 2 + 1)
     if not dry_run:
         backups.back_up(inventory, files)
+        log_done(directory, f"Wrote a backup, which any {files.needed} of {parts} parts open.")
     print_backup(files, written=not dry_run, as_json=as_json)

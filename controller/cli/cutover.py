@@ -5,13 +5,11 @@ from pathlib import Path
 
 import click
 
-from ...host.errors import OperationError
-from ...host.names import name_some
 from ...protocol.wire.cutover import Stage
-from ..mesh.attempt import MAX_REVERT_SECONDS, cut_over, preview_cutover
+from ..mesh.attempt import MAX_REVERT_SECONDS, check_confirmed, cut_over, preview_cutover
 from ..mesh.calls import over_mqtt
 from ..mesh.cutover import Cutover
-from ..mesh.inventory import Inventory, InventoryCopy
+from ..mesh.inventory import InventoryCopy
 from ..views.cutover import describe_cutover, print_end
 from ..views.output import DRY_RUN, confirm
 from .options import (
@@ -22,6 +20,7 @@ from .options import (
     timeout_option,
     yes_option,
 )
+from .options.folder import holding
 
 
 @click.command()
@@ -62,9 +61,9 @@ def cutover(
         with InventoryCopy.changing(directory) as copy:
             plan = preview_cutover(copy, goal, leave_out=leave_out, call=over_mqtt(copy, timeout))
         say(describe_cutover(plan, revert_after) + f"\n{DRY_RUN}" * bool(plan.routers))
-        done = None
+        print_end(plan, None, as_json=as_json)
     else:
-        with Inventory.changing(directory) as inventory:
+        with holding(directory) as inventory:
             plan, done = cut_over(
                 inventory,
                 goal,
@@ -74,9 +73,5 @@ def cutover(
                 approve=approve,
                 say=say,
             )
-    print_end(plan, done, as_json=as_json)
-    if done and done.unconfirmed:
-        raise OperationError(
-            f"no confirmation from {name_some(done.unconfirmed)}. If any router has the verdict, "
-            "they follow it; if none has, all go back. Run this again to see which"
-        )
+            print_end(plan, done, as_json=as_json)
+            check_confirmed(done)

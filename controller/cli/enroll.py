@@ -6,9 +6,9 @@ import click
 
 from ...host.bundle import BROKER_PORT
 from ..mesh.enrolment import enrol
-from ..mesh.inventory import Inventory
 from ..views.output import print_json
 from .options import FILE, json_option
+from .options.folder import holding
 
 
 @click.command()
@@ -30,7 +30,7 @@ def enroll(
 ) -> None:
     """Admit a router, and write the files that go onto it."""
     out = out or Path(name)
-    with Inventory.changing(directory) as inventory:
+    with holding(directory) as inventory:
         enrol(inventory, name, host or name, port, out, request)
     if as_json:
         print_json({"name": name, "bundle": str(out)})

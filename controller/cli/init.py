@@ -11,6 +11,7 @@ from ...protocol.wire.manifest import Schedule
 from ..mesh.inventory import Inventory
 from ..views.output import print_json
 from .options import FILE, json_option
+from .options.folder import log_done
 from .options.schedule import KEY_SECONDS, KEYS_PER_SESSION
 
 
@@ -32,6 +33,7 @@ def init(
     schedule = Schedule(key_seconds, keys_per_session)
     with locked(directory, "meshkey command"):
         inventory = Inventory.create(directory, schedule, given or secrets.token_hex(32).encode())
+    log_done(directory, f"Made network {inventory.root.network.hex()}.")
     if as_json:
         print_json({"network": inventory.root.network.hex(), "dir": str(directory)})
     else:

@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 from ..mesh import marks
-from ..mesh.inventory import Inventory
 from ..views.marks import print_limits, warn_of_conflict
 from .options import Seconds, json_option
+from .options.folder import holding
 
 
 @click.command()
@@ -19,7 +19,7 @@ from .options import Seconds, json_option
 def limits(directory: Path, /, as_json: bool, **options: float | None) -> None:
     """Set the limits under which cores are placed, and show them."""
     changes = {name: value for name, value in options.items() if value is not None}
-    with Inventory.changing(directory) as inventory:
+    with holding(directory) as inventory:
         marks.set_limits(inventory, **changes)
     warn_of_conflict(marks.conflict(inventory))
     print_limits(inventory.state.limits, as_json=as_json)

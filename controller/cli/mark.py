@@ -5,13 +5,13 @@ from pathlib import Path
 import click
 
 from ..mesh import marks
-from ..mesh.inventory import Inventory
 from ..views.marks import print_marks, warn_of_conflict
 from .options import json_option
+from .options.folder import complete_router, holding
 
 
 @click.command()
-@click.argument("names", metavar="[NAME]...", nargs=-1)
+@click.argument("names", metavar="[NAME]...", nargs=-1, shell_complete=complete_router)
 @click.option(
     "--tamper-resistant/--not-tamper-resistant",
     default=None,
@@ -28,7 +28,7 @@ def mark(
     changes = {name: value for name, value in options.items() if value is not None}
     if changes and not names:
         raise click.UsageError("name the routers to mark")
-    with Inventory.changing(directory) as inventory:
+    with holding(directory) as inventory:
         marks.mark(inventory, names, **changes)
     warn_of_conflict(marks.conflict(inventory))
     print_marks(marks.marked_routers(inventory), as_json=as_json)

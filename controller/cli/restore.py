@@ -8,6 +8,7 @@ from ...host.locks import locked
 from ..mesh import backup as backups
 from ..views.backup import print_restore
 from .options import FILE, dry_run_option, json_option
+from .options.folder import log_done
 
 
 @click.command()
@@ -25,5 +26,6 @@ def restore(
         new = backups.is_restorable(files, directory)
     else:
         with locked(directory, "meshkey command"):
-            new = backups.restore(files, directory)
+            if new := backups.restore(files, directory):
+                log_done(directory, "Restored this folder from a backup.")
     print_restore(file, directory, new=new, written=not dry_run, as_json=as_json)

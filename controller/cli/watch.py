@@ -7,19 +7,40 @@ from pathlib import Path
 
 import click
 
-from ..mesh.calls import with_caller
+from ..mesh.calls import Caller, with_caller
 from ..mesh.inventory import Inventory, InventoryCopy
+from ..mesh.overview import take_overview
+from ..mesh.survey import Survey
+from ..mesh.syncing import survey_and_examine
 from ..mesh.watch_rounds import WatchRounds
 from ..mesh.watching import Policy
 from ..views.output import confirm, warn
 from ..views.watch import SAYINGS, WatchMetrics
+from ..views.web.server import MapServer
 from .options import Seconds, dry_run_option, grace_option, timeout_option, yes_option
 from .options.change import ChangeOptions, run_change
 
 _LONG = Seconds(0, 366 * 86400)
 
 
+def _listener(
+    ctx: click.Context, param: click.Parameter, text: str | None
+) -> tuple[str, int] | None:
+    if text is None:
+        return None
+    host, _, port = text.rpartition(":")
+    if not (port.isascii() and port.isdigit() and len(port) <= 5 and int(port) <= 65535):
+        raise click.BadParameter(f"write it like 8080 or 0.0.0.0:8080, not {text!r}")
+    return host.removeprefix("[").removesuffix("]") or "127.0.0.1", int(port)
+
+
 @click.command()
+@click.option(
+    "--web",
+    metavar="[HOST:]PORT",
+    callback=_listener,
+    help="Serve the map, by default on loopback.",
+)
 @click.option("--interval", type=Seconds(0.1, 86400), default=60, show_default=True)
 @click.option(
     "--dead-seconds", type=_LONG, default=900, show_default=True, help="Until a core is replaced."
@@ -45,6 +66,7 @@ _LONG = Seconds(0, 366 * 86400)
 @click.pass_obj
 def watch(
     directory: Path,
+    web: tuple[str, int] | None,
     interval: float,
     dead_seconds: float,
     gain: int,
@@ -67,11 +89,23 @@ def watch(
     rounds, metrics = WatchRounds(Policy(dead_seconds, gain / 100, gain_seconds)), WatchMetrics()
     if metrics_port:
         metrics.serve(metrics_host, metrics_port)
+    server = MapServer(*web, interval) if web else None
+    if server:
+        click.echo(f"The map is at {server.url}")
     how = ChangeOptions(grace=grace, yes=True, dry_run=dry_run, timeout=timeout)
 
     def one_round(last: str) -> str:
-        look = rounds.look if dry_run else rounds.look_and_tell
-        survey, decision = with_caller(InventoryCopy(directory), look, timeout)
+        look = survey_and_examine if dry_run else rounds.look_and_tell
+        inventory = InventoryCopy(directory)
+
+        async def look_and_show(caller: Caller) -> Survey:
+            survey = await look(caller)
+            if server:
+                server.show(inventory, await take_overview(caller, survey))
+            return survey
+
+        survey = with_caller(inventory, look_and_show, timeout)
+        decision = rounds.watcher.judge(inventory, survey, time.monotonic())
         metrics.show(survey, decision)
         if decision.reason != last:
             click.echo(SAYINGS[decision.reason])

@@ -1,6 +1,7 @@
 """The demo's story. Each claim is checked against what the routers sign."""
 
 import asyncio
+import contextlib
 import json
 import shutil
 import time
@@ -14,14 +15,18 @@ from ..mesh.calls import Caller, with_caller
 from ..mesh.changes import Change, ChangeRequest, propose
 from ..mesh.deployment import carry_out
 from ..mesh.inventory import InventoryCopy
+from ..mesh.overview import take_overview
 from ..mesh.status import RouterStatus, take_status
 from ..mesh.syncing import synchronise
 from ..views.plan import describe_plan
 from ..views.status import print_routers
-from .loopback import MAX_ROUTERS, LoopbackMesh
+from ..views.web.server import MapServer
+from .loopback import HOST, MAX_ROUTERS, LoopbackMesh
 
 CORES, THRESHOLD = 5, 3
 PATIENCE_SECONDS = 60.0
+# The map is made anew this often. On loopback, a router that takes longer to answer is down.
+MAP_SECONDS = 2.0
 
 Routers = list[RouterStatus]
 
@@ -58,13 +63,20 @@ def stay_up(mesh: LoopbackMesh) -> None:
         for name in mesh.names
     ]
     folder = mesh.inventory.folder
-    write_private(folder / "demo.json", json.dumps({"routers": routers}, indent=2).encode())
+    server = MapServer(HOST, 0, MAP_SECONDS)
+    document = {"routers": routers, "map_url": server.url}
+    write_private(folder / "demo.json", json.dumps(document, indent=2).encode())
     _heading(f"Running until Ctrl-C. Try: meshkey --dir {folder} status")
+    click.echo(f"The map is at {server.url}")
     try:
         while True:
-            time.sleep(0.2)
             for process in mesh.daemons.values():
                 process.poll()  # so that a router which the user kills leaves no zombie
+            if server.is_watched:
+                with contextlib.suppress(click.ClickException):  # The page shows its data's age.
+                    inventory = InventoryCopy(folder)
+                    server.show(inventory, with_caller(inventory, take_overview, MAP_SECONDS))
+            time.sleep(MAP_SECONDS if server.is_watched else 0.2)
     except KeyboardInterrupt:
         click.echo("Stopping.")
 

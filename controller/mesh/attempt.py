@@ -79,7 +79,16 @@ def cut_over(
     approve(plan)
     if not plan.routers:
         return plan, None
+    inventory.note(f"Set out to move the links of {name_some(list(plan.routers))}.", plan.routers)
     return plan, call(lambda caller: Attempt(caller, plan, revert_after, say).carry_out())
+
+
+def check_confirmed(done: Confirmed | None) -> None:
+    if done and done.unconfirmed:
+        raise OperationError(
+            f"no confirmation from {name_some(done.unconfirmed)}. If any router has the verdict, "
+            "they follow it; if none has, all go back. Run this again to see which"
+        )
 
 
 async def _finish_earlier(caller: Caller, say: Say) -> tuple[Survey, dict[str, CutoverReport]]:

@@ -22,11 +22,13 @@ from ...host.bundle import BOOTSTRAP_FILE, ROOT_FILE
 from ...host.errors import InputError
 from ...host.files import read_bytes, read_text, write_private
 from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
+from .backup_age import note_backup
 from .inventory import KEY_FILE, MAX_STATE_BYTES, STATE_FILE, Inventory, State
+from .log import LOG_FILE, OLDER_LOG_FILE
 
 MAX_PARTS = 255
 # The state comes last: a folder counts as a network once that file is there.
-_FILES = (ROOT_FILE, KEY_FILE, BOOTSTRAP_FILE, STATE_FILE)
+_FILES = (ROOT_FILE, KEY_FILE, BOOTSTRAP_FILE, OLDER_LOG_FILE, LOG_FILE, STATE_FILE)
 _PURPOSE = b"meshkey/1/backup"
 _PART = re.compile(r"meshkey-part-1 ([0-9a-f]{8}) ([0-9]{1,3}) ([0-9a-f]{32}) ([0-9a-f]{4})")
 
@@ -74,6 +76,7 @@ def back_up(inventory: Inventory, to: BackupFiles) -> None:
         line = f"meshkey-part-1 {backup.id} {number} {share.hex()}"
         write_private(part, f"{line} {_checksum(line)}\n".encode())
     write_private(to.file, msgspec.json.encode(backup))
+    note_backup(inventory)
 
 
 def open_backup(path: Path, parts: Sequence[Path]) -> dict[str, bytes]:
@@ -116,6 +119,7 @@ def restore(files: dict[str, bytes], folder: Path) -> bool:
     for name in _FILES:
         if name in files:
             write_private(folder / name, files[name])
+    note_backup(Inventory(folder))
     return True
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal
 from ...host.errors import InputError, OperationError
 from ...host.names import name_some
 from ...protocol.wire.fields import CROWDED
-from ...protocol.wire.manifest import Core, Manifest
+from ...protocol.wire.manifest import Core, Manifest, Schedule
 from .choosing import Constraints, by_the_map, without_the_map
 from .generations import is_misdated
 from .inventory import NO_KEY, Inventory
@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 DEFAULT_SIZE = (5, 3)
 
 
+class NotYet(OperationError):
+    """A revocation cannot come into force until more routers answer."""
+
+
 @dataclass(frozen=True)
 class ChangeRequest:
     """What the operator asks for. By default: the service as it is, with lost cores replaced."""
@@ -31,6 +35,11 @@ class ChangeRequest:
     cores: tuple[str, ...] = ()
     """The operator's own placement."""
     revoke: tuple[str, ...] = ()
+    leaving: tuple[str, ...] = ()
+    """Routers that are to be cores no longer. They may still deal, and so hand their place over."""
+    keep_cores: bool = False
+    """Change nothing about the cores and their shares, even if some are silent."""
+    schedule: Schedule | None = None
     refresh: bool = False
     rekey: bool = False
     anyway: bool = False
@@ -65,15 +74,19 @@ class Change:
     """Why a revocation comes without the new cores or the fresh key that it calls for."""
     repairs: tuple[str, ...] = ()
     """What else the next manifest puts right, in sentences."""
+    retired: tuple[str, ...] = ()
+    """The aliases of retired routers' keys, which no manifest bars yet."""
+    schedule: Schedule | None = None
+    """Set if it is to change."""
 
     @property
     def needed(self) -> bool:
-        return bool(self.ceremony or self.revoke or self.repairs)
+        return bool(self.ceremony or self.revoke or self.repairs or self.retired or self.schedule)
 
     @property
     def starts_generation(self) -> bool:
         misdated = self.survey.manifest is not None and is_misdated(self.survey.manifest.body)
-        return bool(self.revoke or self.ceremony == "fresh" or misdated)
+        return bool(self.revoke or self.ceremony == "fresh" or misdated or self.schedule)
 
     @property
     def unheard_quorum(self) -> list[str]:
@@ -92,7 +105,9 @@ def propose(inventory: Inventory, survey: Survey, request: ChangeRequest) -> Cha
             f"{len(inventory.peers)} routers answered: more than half must, so that it learns the "
             "newest manifest before it signs. If the others are gone for good, add --anyway"
         )
-    revoke = _revocable(inventory, survey, request)
+    barred = _revocable(inventory, survey, request)
+    revoke = tuple(name for name in barred if name not in inventory.retired)
+    retired = tuple(name for name in barred if name in inventory.retired)
     if signed is None:
         if state.manifest:
             raise OperationError(
@@ -101,13 +116,22 @@ def propose(inventory: Inventory, survey: Survey, request: ChangeRequest) -> Cha
             )
         if request.refresh or request.rekey:
             raise OperationError("this mesh has no service yet: run `meshkey apply`")
-        change = _place(inventory, Change(survey, (), 0, revoke=revoke), request)
+        change = _place(inventory, Change(survey, (), 0, revoke=revoke, retired=retired), request)
         return replace(change, ceremony="fresh", why_fresh="it is the first")
     old = signed.body
     as_it_is = Change(
         survey, tuple(old.core_names), old.threshold, revoke=revoke, keys=request.keys
     )
-    as_it_is = replace(as_it_is, repairs=_repairs(inventory, old, as_it_is))
+    schedule = None if request.schedule == old.generation.schedule else request.schedule
+    repairs = _repairs(inventory, old, as_it_is)
+    as_it_is = replace(as_it_is, repairs=repairs, retired=retired, schedule=schedule)
+    if request.keep_cores:
+        if is_forked(survey.manifests) or (as_it_is.starts_generation and not can_sign(as_it_is)):
+            raise OperationError(
+                "nothing was changed, because this takes one service with a quorum of its cores: "
+                "see `meshkey status`"
+            )
+        return as_it_is
     if request.dead is not None:
         lost = (set(old.core_names) - set(survey.reports)) | set(survey.signing.failing)
         if not can_sign(as_it_is) or not lost <= set(request.dead):
@@ -123,7 +147,7 @@ def propose(inventory: Inventory, survey: Survey, request: ChangeRequest) -> Cha
         if can_sign(as_it_is):
             return replace(as_it_is, obstacle=error.message)
         message = f"{name_some(request.revoke)} cannot be shut out yet: {error.message}"
-        raise type(error)(message) from None
+        raise (InputError if isinstance(error, InputError) else NotYet)(message) from None
 
 
 def can_sign(change: Change) -> bool:
@@ -247,15 +271,16 @@ def _why_fresh(
 def _place(inventory: Inventory, as_it_is: Change, request: ChangeRequest) -> Change:
     survey, old = as_it_is.survey, as_it_is.survey.manifest
     liars = inventory.liars
-    unfit = {*request.avoid, *survey.signing.failing, *liars}
+    unfit = {*request.avoid, *request.leaving, *survey.signing.failing, *liars}
     if old and old.body.shortened:  # An old core would serve those routers.
         unfit |= set(unable_to_shorten(inventory, survey)) & set(survey.reports)
     n, t = request.size or ((len(as_it_is.cores), as_it_is.threshold) if old else DEFAULT_SIZE)
     survive = inventory.state.limits.survive
-    if request.revoke:
+    if request.revoke or request.leaving:
         # The service shrinks only if too few routers are enrolled. If silent ones counted as lost,
         # whoever can drop their messages could lower t.
-        if not (left := len({peer.name for peer in inventory.peers} - {*as_it_is.revoke, *liars})):
+        gone = {*as_it_is.revoke, *request.leaving, *liars}
+        if not (left := len({peer.name for peer in inventory.peers} - gone)):
             raise OperationError("no router would be left to be a core")
         if not request.size:
             n, t = min(n, left), min(t, left)

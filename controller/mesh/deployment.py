@@ -44,7 +44,9 @@ async def carry_out(
     if change.needed:
         inventory.update(retiring=tuple(sorted(set(inventory.state.retiring) - erased)))
     if change.ceremony and inventory.state.retiring:
-        await _sign_next(caller, replace(change, ceremony="fresh", revoke=()), grace, warn)
+        await _sign_next(
+            caller, replace(change, ceremony="fresh", revoke=(), retired=()), grace, warn
+        )
         reports = await push(caller, present)
     reports = await _await_sessions(caller, reports)
     if change.obstacle:
@@ -90,12 +92,16 @@ async def _sign_next(caller: Caller, change: Change, grace: float, warn: Warn) -
             Generation(1, commitments[0], inventory.state.schedule, 0.0, grace, 1),
         )
     elif change.starts_generation:
-        reports = change.survey.reports
-        generations = await with_new_generation(caller, old, reports, commitments[0], grace)
+        reports, schedule = change.survey.reports, change.schedule or old.generation.schedule
+        generations = await with_new_generation(
+            caller, old, reports, commitments[0], schedule, grace
+        )
     else:
         generations = old.generations
     number = generations[-1].number
-    revoked = next_revocations(inventory, change.survey, inventory.keys_of(change.revoke), number)
+    revoked = next_revocations(
+        inventory, change.survey, inventory.keys_of([*change.revoke, *change.retired]), number
+    )
     try:
         manifest = Manifest(
             old.version + 1 if old else 1,

@@ -1,5 +1,6 @@
 """Enrolling a router: its certificate, and the folder of files that goes onto it."""
 
+import difflib
 import ipaddress
 from pathlib import Path
 
@@ -46,13 +47,31 @@ def enrol(
     certificates = (ROOT_FILE, *files, CERTIFICATE_FILE)
     if taken := [each for each in certificates if (out / each).exists()]:
         raise InputError(f"{out / taken[0]} exists; give another --out")
-    files |= credentials(inventory, subject)
-    if not (out / CONFIG_FILE).exists():
-        files[CONFIG_FILE] = _CONFIG.format(port=port).encode()
+    write_bundle(out, files | credentials(inventory, subject), port)
+    inventory.update(routers=inventory.state.routers | {name: entry})
+
+
+def write_bundle(out: Path, files: dict[str, bytes], port: int | None) -> None:
+    """With a `port` it gets a config too, unless it has one."""
+    if port and not (out / CONFIG_FILE).exists():
+        files = files | {CONFIG_FILE: _CONFIG.format(port=port).encode()}
     out.mkdir(mode=0o700, parents=True, exist_ok=True)
     for file, data in files.items():
         write_private(out / file, data)
-    inventory.update(routers=inventory.state.routers | {name: entry})
+
+
+def enrolled_router(inventory: Inventory, name: str) -> Enrolled:
+    """Raises unless a router of this name is in service."""
+    state = inventory.state
+    if name in state.revoked:
+        raise InputError(f"{name} is revoked for good; enrol the router under another name")
+    if name in state.routers:
+        return state.routers[name]
+    if any(each.name == name and each.retired for each in state.former.values()):
+        raise InputError(f"{name} is retired; `meshkey adopt` or `enroll` brings it back")
+    like = difflib.get_close_matches(name[:63], state.routers.keys() - state.revoked.keys(), 1)
+    hint = f"did you mean {like[0]}?" if like else "`meshkey routers` lists them"
+    raise InputError(f"no router named {name!r} is enrolled; {hint}")
 
 
 def check_name(inventory: Inventory, name: str) -> None:
@@ -74,16 +93,24 @@ def check_host(host: str) -> None:
 def entry_for(inventory: Inventory, subject: identity.Subject, host: str, port: int) -> Enrolled:
     """Its line of the inventory, if it may have one. Nothing is stored."""
     check_host(host)
+    check_key(inventory, subject)
+    known = inventory.state.routers.get(subject.name)
+    if known and known.public_key != subject.public_key:
+        raise InputError(
+            f"{subject.name} is already enrolled, with another key. Choose another name, or give "
+            "it the new key with `meshkey routers replace` or `meshkey adopt --replace`"
+        )
+    earlier = inventory.state.routers.get(subject.name, Enrolled(host, port, subject.public_key))
+    return msgspec.structs.replace(earlier, host=host, port=port)
+
+
+def check_key(inventory: Inventory, subject: identity.Subject) -> None:
     barred = inventory.manifest and inventory.manifest.revokes(subject.name, subject.public_key)
     if barred or subject.public_key in inventory.state.revoked.values():
         raise InputError("this key is revoked; delete the router's key and make a new request")
     for other, known in inventory.state.routers.items():
-        if other == subject.name and known.public_key != subject.public_key:
-            raise InputError(f"{other} is already enrolled, with another key; choose another name")
         if other != subject.name and known.public_key == subject.public_key:
             raise InputError(f"this key is already enrolled as {other}")
-    earlier = inventory.state.routers.get(subject.name, Enrolled(host, port, subject.public_key))
-    return msgspec.structs.replace(earlier, host=host, port=port)
 
 
 def credentials(inventory: Inventory, subject: identity.Subject) -> dict[str, bytes]:

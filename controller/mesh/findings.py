@@ -15,12 +15,13 @@ from ...host.names import name_some
 from ...protocol.wire.fields import CROWDED
 from ...protocol.wire.manifest import Manifest
 from ...protocol.wire.messages import EVIDENCE, Status
+from .caches import known_macs
 from .changes import moved_cores
 from .examination import Examination
 from .generations import is_misdated
 from .inventory import Inventory
 from .revocations import advise_on_room, next_revocations, unable_to_shorten
-from .survey import Survey, known_macs
+from .survey import Survey
 from .syncing import is_forked
 
 Level = Literal["critical", "degraded"]
@@ -72,7 +73,8 @@ DEGRADED = {
     "staged": "Staged, with links that are not on the key: {}. Run `meshkey cutover`.",
     "moving": "In the middle of a cutover: {}. They go back by themselves unless it is confirmed.",
     "faulty": "With a fault of their own: {}. Their rows say which.",
-    "silent": "Silent routers: {}. If one is gone for good, `meshkey revoke` it.",
+    "silent": "Silent routers: {}. If one is gone for good, `meshkey revoke` it. If it has a new "
+    "address or key, see `meshkey routers --help`.",
 }
 
 

@@ -9,7 +9,7 @@ from statistics import median_low
 
 from ...host.errors import OperationError
 from ...protocol.wire.fields import MAX_GENERATIONS
-from ...protocol.wire.manifest import Generation, Manifest
+from ...protocol.wire.manifest import Generation, Manifest, Schedule
 from ...protocol.wire.messages import Report, Status
 from .calls import Caller
 from .examination import newest_session
@@ -24,7 +24,12 @@ def is_misdated(manifest: Manifest) -> bool:
 
 
 async def with_new_generation(
-    caller: Caller, old: Manifest, present: Mapping[str, Report], service_key: bytes, grace: float
+    caller: Caller,
+    old: Manifest,
+    present: Mapping[str, Report],
+    service_key: bytes,
+    schedule: Schedule,
+    grace: float,
 ) -> tuple[Generation, ...]:
     """The generations of the next manifest. The last is announced now, and starts after `grace`."""
     if not (reports := await caller.inquire(caller.peers(present))):
@@ -32,7 +37,7 @@ async def with_new_generation(
     manifests, last = caller.manifests(reports), old.generation
     number = max(each.body.generation.number for each in manifests) + 1
     if is_misdated(old):  # Each clock follows its newest session, also backwards.
-        return (Generation(number, service_key, last.schedule, 0.0, grace, 1),)
+        return (Generation(number, service_key, schedule, 0.0, grace, 1),)
     # A router with no session has no clock. If none has one, the clock has not started.
     clocks = [each.status for each in reports.values() if each.status.newest]
     now = last.announced_at
@@ -44,7 +49,7 @@ async def with_new_generation(
         now = last.announced_at
     # The old generation may have one session signed ahead; numbering goes on after that.
     first = last.session_at(now + grace) + 2
-    new = Generation(number, service_key, last.schedule, now, now + grace, first)
+    new = Generation(number, service_key, schedule, now, now + grace, first)
     running = [each for each in old.generations if each.starts_at <= now][-1:]
     pending = [each for each in old.generations if now < each.starts_at < new.starts_at]
     return (*running, *pending, new)[-MAX_GENERATIONS:]

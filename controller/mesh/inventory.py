@@ -3,9 +3,9 @@
 import contextlib
 import ssl
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 import msgspec
 
@@ -30,6 +30,9 @@ MAX_DEFAULT_GRACE_SECONDS = 30.0
 # For a router that is revoked by name alone, since this folder never saw its key.
 NO_KEY = bytes(32)
 
+Axis = Literal["lat", "lon", "x", "y"]
+Place = dict[Axis, float]
+
 
 class Enrolled(msgspec.Struct, frozen=True):
     """A router's line in the inventory: where it is, its key, and the operator's marks."""
@@ -44,6 +47,16 @@ class Enrolled(msgspec.Struct, frozen=True):
     """The controller reaches it without crossing a radio link of the mesh."""
     lied: str = ""
     """The lie that the controller has caught it at in a ceremony. It is made a core no more."""
+    position: Place = msgspec.field(default_factory=dict)
+    """In degrees, or in metres if it comes from a map that has those."""
+
+
+class Former(msgspec.Struct, frozen=True):
+    """A key that a router no longer uses. It is revoked under an alias, so the name stays free."""
+
+    name: Name
+    retired: bool = False
+    """The router has confirmed erasing all that it held, so nothing needs to be kept from it."""
 
 
 class MeshDefaults(msgspec.Struct, frozen=True):
@@ -85,13 +98,23 @@ class State(Stored, frozen=True):
     """Of the last cutover that was confirmed. It is here before any router has it."""
     knew_key_is_whole: bool = False
     """False if this folder may have missed a ceremony, or the first release has written to it."""
+    former: dict[Name, Former] = msgspec.field(default_factory=dict)
+    """By alias. Each alias is in `routers` and `revoked` too."""
+
+
+def alias_of(name: str, public_key: bytes) -> str:
+    """Every release refuses a key that a manifest revokes, under whatever name that lists it."""
+    return f"{name[:44]}.was.{public_key[:7].hex()}"
 
 
 class Inventory:
     """All that the controller knows of one network. Each change is stored as it is made."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
+        self.folder, self._tentative = folder, False
+        self.on_stored: Callable[[], None] = lambda: None
+        self.note: Callable[[str, Iterable[str]], None] = lambda did, routers: None
+        """Puts in the log what a command does to routers, where that leaves no trace here."""
         if not (folder / STATE_FILE).exists():
             raise InputError(f"{folder} holds no network: run `meshkey init`, or give --dir")
         path = folder / ROOT_FILE
@@ -149,7 +172,7 @@ class Inventory:
     @property
     def dealt_to(self) -> set[str]:
         """Routers that may hold a share of the present service key."""
-        cores = self.manifest.body.core_names if self.manifest else []
+        cores = map(self._known_as, self.manifest.body.cores if self.manifest else ())
         return {*cores, *self.state.retiring, *self.state.knew_key}
 
     @property
@@ -162,12 +185,17 @@ class Inventory:
         """Revoked routers of which no record says that they were never dealt a piece."""
         if self.state.knew_key_is_whole or self.manifest is None:
             return set()
-        return self.unrevoked | _revoked_in_doubt(self.manifest.body)
+        return (self.unrevoked | _revoked_in_doubt(self.manifest.body)) - self.retired
 
     @property
     def unrevoked(self) -> set[str]:
         """Routers that we have set out to revoke, and that the manifest does not name yet."""
         return {n for n in self.state.revoked if not (self.manifest and self.manifest.revokes(n))}
+
+    @property
+    def retired(self) -> set[str]:
+        """The aliases of keys that were given up freely."""
+        return {alias for alias, each in self.state.former.items() if each.retired}
 
     @property
     def default_grace(self) -> float:
@@ -184,15 +212,49 @@ class Inventory:
             return tls_context(folder / ROOT_FILE, Path(certificate.name), folder / KEY_FILE)
 
     def update(self, **changes: object) -> None:
-        state = msgspec.structs.replace(self.state, **changes)
-        if state != self.state:
-            self._store(state)
-        self.state = state
+        self._change(msgspec.structs.replace(self.state, **changes), self.manifest)
 
     def adopt(self, manifest: SignedManifest, **changes: object) -> None:
-        self.update(manifest=manifest.payload, **changes)
-        self.manifest = manifest
+        changes |= {"manifest": manifest.payload, "schedule": manifest.body.generation.schedule}
+        self._change(msgspec.structs.replace(self.state, **changes), manifest)
         self._erase_bootstrap_key()
+
+    @contextlib.contextmanager
+    def tentative(self) -> Iterator[Callable[[], None]]:
+        """Changes stay in memory until what this yields is called, as once a plan is approved."""
+        before, self._tentative = (self.state, self.manifest), True
+
+        def commit() -> None:
+            if self._tentative:
+                self._store(self.state)
+                self._tentative = False
+                self.on_stored()
+
+        try:
+            yield commit
+        finally:
+            if self._tentative:
+                (self.state, self.manifest), self._tentative = before, False
+
+    def give_up_key(self, name: str, *, retired: bool = False, new_key: bytes = b"") -> str:
+        """Set out to revoke a router's key, but not its name. Returns the key's alias."""
+        state, old = self.state, self.state.routers[name]
+        alias = alias_of(name, old.public_key)
+        routers = {n: each for n, each in state.routers.items() if n != name} | {alias: old}
+        if new_key:
+            routers[name] = msgspec.structs.replace(old, public_key=new_key, lied="")
+
+        def renamed(names: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(alias if n == name else n for n in names if not (retired and n == name))
+
+        self.update(
+            routers=routers,
+            revoked=state.revoked | {alias: old.public_key},
+            former=state.former | {alias: Former(name, retired)},
+            knew_key=renamed(state.knew_key),
+            retiring=renamed(state.retiring),
+        )
+        return alias
 
     def revoke(self, names: Iterable[str], found: Mapping[str, bytes] = {}) -> None:
         """`found` has the keys of routers that this folder never enrolled."""
@@ -206,26 +268,25 @@ class Inventory:
 
     def learn(self, manifests: Sequence[SignedManifest]) -> None:
         """Take in what we signed elsewhere, or after the backup that this folder comes from."""
-        known = self.manifest.body.version if self.manifest else 0
-        revoked = {each.name: each.public_key for m in manifests for each in m.body.revoked}
-        for signed in (each for each in manifests if each.body.shortened):
-            keys = self.keys_of(self.state.routers)
-            revoked |= {name: key for name, key in keys.items() if signed.revokes(name, key)}
-        ours = {name: key for name, key in self.state.revoked.items() if key != NO_KEY}
-        self.update(revoked=self.state.revoked | revoked | ours)
+        self._learn_revocations(manifests)
         newest = newest_of(manifests)
-        if newest is None or newest.body.version <= known:
+        if newest is None or (self.manifest and newest.body.version <= self.manifest.body.version):
             return
-        routers = dict(self.state.routers)
+        routers, barred = dict(self.state.routers), set(self.state.revoked.values())
         for core in newest.body.cores:
             name, host, port = msgspec.structs.astuple(core.peer)
-            entry = routers.get(name, Enrolled(host, port, core.public_key))
-            routers[name] = msgspec.structs.replace(
-                entry, host=host, port=port, public_key=core.public_key
-            )
+            if core.public_key not in barred or name in self.state.revoked:
+                entry = routers.get(name, Enrolled(host, port, core.public_key))
+                routers[name] = msgspec.structs.replace(
+                    entry, host=host, port=port, public_key=core.public_key
+                )
         # We did not see the cores change, so any router may have been one and kept its share.
         others = routers.keys() - self.state.revoked.keys() - set(newest.body.core_names)
         self.adopt(newest, routers=routers, retiring=tuple(sorted(others)), knew_key_is_whole=False)
+
+    def _known_as(self, core: Core) -> str:
+        alias = alias_of(core.peer.name, core.public_key)
+        return alias if alias in self.state.revoked else core.peer.name
 
     def _store(self, state: State) -> None:
         data = msgspec.json.format(msgspec.json.encode(state))
@@ -238,6 +299,31 @@ class Inventory:
 
     def _erase_bootstrap_key(self) -> None:
         (self.folder / BOOTSTRAP_FILE).unlink(missing_ok=True)
+
+    def _learn_revocations(self, manifests: Sequence[SignedManifest]) -> None:
+        listed = {each.name: each for signed in manifests for each in signed.body.revoked}
+        revoked = {name: each.public_key for name, each in listed.items()}
+        given_up = []
+        for name, router in self.state.routers.items():
+            if any(signed.revokes(name) for signed in manifests):
+                revoked.setdefault(name, router.public_key)
+            elif name not in self.state.revoked and any(
+                signed.revokes(name, router.public_key) for signed in manifests
+            ):
+                given_up.append(name)
+        for name in given_up:  # Its old key must not pass for it, or it could be made a core.
+            alias = listed.get(alias_of(name, self.state.routers[name].public_key))
+            self.give_up_key(name, retired=alias is not None and not alias.generation)
+        ours = {name: key for name, key in self.state.revoked.items() if key != NO_KEY}
+        self.update(revoked=self.state.revoked | revoked | ours)
+
+    def _change(self, state: State, manifest: SignedManifest | None) -> None:
+        stores = state != self.state and not self._tentative
+        if stores:
+            self._store(state)
+        self.state, self.manifest = state, manifest
+        if stores:
+            self.on_stored()
 
 
 class InventoryCopy(Inventory):

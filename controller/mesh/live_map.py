@@ -1,12 +1,14 @@
 """The surveyed mesh as NetJSON, which the planner reads like any other map."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from ...host.errors import OperationError
 from ..topology.graph import MS_AT_ONE_MBPS
 from .calls import Call, Warn
 from .inventory import Inventory
-from .marks import Marks, marks
+from .marks import marks
+from .positions import known_positions
 from .survey import Survey
 from .syncing import survey_and_learn
 
@@ -16,7 +18,8 @@ if TYPE_CHECKING:
 
 class _Node(TypedDict):
     id: str
-    properties: NotRequired[Marks]
+    properties: NotRequired[Mapping[str, object]]
+    """Its marks and its position."""
 
 
 class _Link(TypedDict):
@@ -50,8 +53,11 @@ def take_map(inventory: Inventory, call: Call, warn: Warn) -> LiveMap:
 def marked_map(inventory: Inventory, survey: Survey) -> LiveMap:
     """Silent routers are listed, but have no links, so that no core is placed on one."""
 
+    positions = known_positions(inventory)
+
     def node(name: str) -> _Node:
-        found = marks(inventory.state.routers[name])
+        place = {str(axis): value for axis, value in positions.get(name, {}).items()}
+        found = {**marks(inventory.state.routers[name]), **place}
         return _Node(id=name, properties=found) if found else _Node(id=name)
 
     unknown = [{"peer": peer, "seen_by": names} for peer, names in survey.unknown_peers.items()]

@@ -66,3 +66,7 @@ def marked_routers(inventory: Inventory) -> dict[str, Marks]:
 
 def set_limits(inventory: Inventory, **changes: float) -> None:
     inventory.update(limits=replace(inventory.state.limits, **changes))
+
+
+def describe_marks(marks: Marks) -> str:
+    return ", ".join(f"site {v}" if k == "site" else k.replace("_", "-") for k, v in marks.items())

@@ -19,7 +19,7 @@ from .ceremonies import CeremonyStopped, describe
 from .changes import Change, ChangeRequest, propose
 from .cutover import link_reports
 from .deployment import carry_out
-from .inventory import Inventory, InventoryCopy
+from .inventory import Inventory
 from .revocations import advise_on_room, find_keys, keyless
 from .stragglers import cut_by_first_key
 from .survey import Survey
@@ -48,34 +48,43 @@ class ChangeResult:
         return self.manifest.commitments[0] != before.body.commitments[0]
 
 
-def preview_change(
-    inventory: InventoryCopy, request: ChangeRequest, *, call: Call, warn: Warn
-) -> ChangeResult:
-    """The dry run. It sends the routers only questions."""
+@dataclass(frozen=True)
+class Conduct:
+    """How an operation reaches the routers, and the person who has asked for it."""
+
+    call: Call
+    warn: Warn
+    approve: Callable[[Change], None]
+    """Is shown each proposal, and raises to stop."""
+    grace: float
+
+
+RunChange = Callable[[Inventory, ChangeRequest, Conduct], ChangeResult]
+"""`preview_change` or `change_mesh`, for operations that build on either."""
+
+
+def preview_change(inventory: Inventory, request: ChangeRequest, conduct: Conduct) -> ChangeResult:
+    """The dry run. It sends the routers only questions. Give it an `InventoryCopy`."""
+    call, warn = conduct.call, conduct.warn
     survey = call(survey_and_examine)
     _check_start(inventory, survey, request, call, warn)
     if lagging(survey):
         warn("a real run first pushes the newest manifest, and may then need to do less")
-    return ChangeResult(propose(inventory, survey, _with_keys(inventory, request, call, warn)))
+    change = propose(inventory, survey, _with_keys(inventory, request, call, warn))
+    conduct.approve(change)
+    return ChangeResult(change)
 
 
-def change_mesh(
-    inventory: Inventory,
-    request: ChangeRequest,
-    *,
-    grace: float,
-    call: Call,
-    approve: Callable[[Change], None],
-    warn: Warn,
-) -> ChangeResult:
-    """`approve` is shown each proposal, and raises to stop. Follow it with `check_result`."""
+def change_mesh(inventory: Inventory, request: ChangeRequest, conduct: Conduct) -> ChangeResult:
+    """The real run. Show its result, and then call `check_result`."""
+    call, warn, grace = conduct.call, conduct.warn, conduct.grace
     survey = call(synchronise)
     _check_start(inventory, survey, request, call, warn)
     request = _with_keys(inventory, request, call, warn)
     change = propose(inventory, survey, request)
     revoke, claims = change.revoke, 0
     while True:
-        approve(change)
+        conduct.approve(change)
         try:
             reports = call(partial(carry_out, change=change, grace=grace, warn=warn))
         except CeremonyStopped as stopped:
@@ -106,6 +115,8 @@ def check_result(request: ChangeRequest, result: ChangeResult) -> None:
             f"only {ready} cores have a key of the new generation, so the mesh stays on a key that "
             f"{name_some(request.revoke)} may have: see `meshkey status`"
         )
+    if request.keep_cores and not result.change.needed:
+        return
     if ready < (len(manifest.cores) if result.change.ceremony else manifest.threshold):
         raise OperationError(f"only {ready} cores have confirmed: see `meshkey status`")
 

@@ -60,15 +60,18 @@ def next_revocations(
 
     That is by default the next one. With `upgraded`, the result is as if no router were old.
     """
+
+    def entry(name: str, key: bytes, number: int) -> Revocation:
+        return Revocation(name, key, 0 if name in retired else number)
+
+    retired = inventory.retired
     if inventory.manifest is None:
-        return Revocations(
-            tuple(Revocation(name, key, 1) for name, key in new.items()), frozenset()
-        )
+        return Revocations(tuple(entry(name, key, 1) for name, key in new.items()), frozenset())
     old, manifests = inventory.manifest.body, [each.body for each in survey.manifests]
     number = generation or old.generation.number + 1
     keys = inventory.keys_of([each.name for each in old.revoked], new)
     listed = [Revocation(e.name, keys[e.name], e.generation) for e in old.revoked]
-    listed += [Revocation(name, key, number) for name, key in new.items() if name not in keys]
+    listed += [entry(name, key, number) for name, key in new.items() if name not in keys]
     found = Revocations(tuple(listed), frozenset(old.tags.union(*(m.tags for m in manifests))))
     if found.fill <= CROWDED or (unable_to_shorten(inventory, survey, new) and not upgraded):
         return found

@@ -8,9 +8,11 @@ from msgspec import structs
 
 from ...protocol.wire.manifest import Manifest, Peer, newest_of
 from ...protocol.wire.messages import Report, Status
+from .backup_age import advise_on_backup
 from .calls import Caller
 from .examination import Examination, examine
 from .findings import Finding, find_faults
+from .survey import Survey
 from .syncing import survey_and_learn
 
 # Routers that are asked just as the key changes differ for a moment, so they are asked again.
@@ -53,11 +55,16 @@ class MeshStatus:
     revoked: list[str]
     revocations_fill: float
     routers: list[RouterStatus]
+    notes: list[str]
+    """What is worth doing, though it has no bearing on the mesh's health."""
 
 
 async def take_status(caller: Caller, peers: list[Peer] | None = None) -> MeshStatus:
+    return await assess(caller, await survey_and_learn(caller, peers), peers)
+
+
+async def assess(caller: Caller, survey: Survey, peers: list[Peer] | None = None) -> MeshStatus:
     inventory = caller.inventory
-    survey = await survey_and_learn(caller, peers)
     # One that was signed and never pushed is not yet the one in force.
     held = caller.manifests(survey.reports)[inventory.manifest is not None :]
     newest = newest_of(held) or inventory.manifest
@@ -80,6 +87,7 @@ async def take_status(caller: Caller, peers: list[Peer] | None = None) -> MeshSt
         revoked=sorted(inventory.state.revoked),
         revocations_fill=manifest.revocations_fill if manifest else 0.0,
         routers=[_row(caller, peer, reports.get(peer.name), manifest) for peer in listed],
+        notes=list(filter(None, [advise_on_backup(inventory)])),
     )
 
 

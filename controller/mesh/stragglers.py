@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 from ...host.names import name_some
 from ...protocol.wire.messages import Backbone, CutoverReport
+from .caches import known_macs
 from .inventory import Inventory
-from .survey import Survey, known_macs
+from .survey import Survey
 
 Pairs = Iterable[tuple[str, str]]
 

@@ -1,25 +1,18 @@
 """The survey: every router's signed link report, joined into one NetJSON map."""
 
 import asyncio
-import contextlib
 import secrets
-from collections import Counter
 from dataclasses import dataclass, field
 
 import msgspec
 
-from ...host.files import write_private
-from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
-from ...protocol.wire.fields import Name
-from ...protocol.wire.links import Links, Mac
+from ...protocol.wire.links import Links
 from ...protocol.wire.manifest import Peer, SignedManifest, newest_of
 from ...protocol.wire.messages import Inquiry, Report
+from .caches import remember_answers, remember_macs
 from .calls import Caller
 from .examination import Examination
-from .inventory import Inventory
 from .rates import Estimate, resolve
-
-MACS_FILE = "macs.json"
 
 
 @dataclass(frozen=True)
@@ -65,6 +58,7 @@ async def take_survey(caller: Caller, peers: list[Peer] | None = None) -> Survey
     """Of all routers, or of `peers` with the rest taken as silent."""
     inventory = caller.inventory
     reports = await _gather(caller, peers or inventory.peers)
+    remember_answers(inventory, (peer.name for peer in peers or inventory.peers), reports)
     silent = {p.name: caller.why_silent(p) for p in inventory.peers if p.name not in reports}
     links = {name: report.links or Links() for name, report in reports.items()}
     macs = remember_macs(inventory, {name: each.macs for name, each in links.items()})
@@ -95,35 +89,3 @@ async def _gather(caller: Caller, peers: list[Peer]) -> dict[str, Report]:
         for name, (each, _) in replies.items()
         if isinstance(each, Report) and name in reports
     }
-
-
-class _KnownMacs(Stored, frozen=True):
-    routers: dict[Name, tuple[Mac, ...]] = msgspec.field(default_factory=dict)
-
-
-def known_macs(inventory: Inventory) -> dict[str, tuple[str, ...]]:
-    """What each router last reported, by which its neighbours name it while it is silent.
-
-    Only a cache: the next survey that they answer makes it again.
-    """
-    with contextlib.suppress(OSError, Damaged, NewerFormat):
-        return decode_stored((inventory.folder / MACS_FILE).read_bytes(), _KnownMacs).routers
-    return {}
-
-
-def remember_macs(
-    inventory: Inventory, seen: dict[str, tuple[str, ...]]
-) -> dict[str, tuple[str, ...]]:
-    """An address that several claim stays with the router that had it before."""
-    known = known_macs(inventory)
-    claims = Counter(mac for each in seen.values() for mac in set(each))
-    macs = known | {
-        name: tuple(mac for mac in each if claims[mac] == 1 or mac in known.get(name, ()))
-        for name, each in seen.items()
-        if each
-    }
-    if macs != known:
-        with contextlib.suppress(OSError):
-            data = msgspec.json.encode(_KnownMacs(routers=macs))
-            write_private(inventory.folder / MACS_FILE, data, for_folder_owner=True)
-    return macs

@@ -8,6 +8,7 @@ import msgspec
 
 from ...host.errors import InputError
 from ...host.files import read_bytes
+from ...host.names import host_and_port
 from .inventory import Inventory
 
 
@@ -30,15 +31,11 @@ def list_targets(inventory: Inventory, port: int) -> list[TargetGroup]:
     demo = _demo_addresses(inventory.folder / "demo.json")
     return [
         TargetGroup(
-            [demo.get(peer.name) or _address(peer.host, port)],
+            [demo.get(peer.name) or host_and_port(peer.host, port)],
             {"network": inventory.root.network.hex(), "router": peer.name},
         )
         for peer in inventory.peers
     ]
-
-
-def _address(host: str, port: int) -> str:
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 def _demo_addresses(path: Path) -> dict[str, str]:

@@ -1,10 +1,10 @@
-"""One round of `meshkey watch`: a survey, and a decision by the rules in `watching.py`."""
+"""What `meshkey watch` does in each round, before it decides by the rules in `watching.py`."""
 
 from .calls import Caller
 from .ceremonies import CeremonyStopped
 from .survey import Survey
 from .syncing import catch_up, introduce, survey_and_examine
-from .watching import Decision, Policy, Watcher
+from .watching import Policy, Watcher
 
 
 class WatchRounds:
@@ -14,23 +14,16 @@ class WatchRounds:
         self.watcher = Watcher(policy)
         self._introduced: dict[str, set[str]] = {}
 
-    async def look(self, caller: Caller) -> tuple[Survey, Decision]:
-        """Sends only questions."""
-        return self._decide(caller, await survey_and_examine(caller))
-
-    async def look_and_tell(self, caller: Caller) -> tuple[Survey, Decision]:
-        """Also passes on the manifest and the neighbours' addresses, to routers that lack them."""
+    async def look_and_tell(self, caller: Caller) -> Survey:
+        """Survey, and pass the manifest and the neighbours' addresses on where they are missing."""
         survey = await survey_and_examine(caller)
         near = {name: set(survey.neighbours[name]) for name in survey.reports}
         if near != self._introduced:
             await introduce(caller, survey)
             self._introduced = near
-        return self._decide(caller, await catch_up(caller, survey))
+        return await catch_up(caller, survey)
 
     def note_failure(self, error: Exception, now: float) -> None:
         """An accusation that cannot be checked counts against nobody."""
         if isinstance(error, CeremonyStopped) and not error.blame.accuser:
             self.watcher.note_failure(error.blame.culprit, now)
-
-    def _decide(self, caller: Caller, survey: Survey) -> tuple[Survey, Decision]:
-        return survey, self.watcher.judge(caller.inventory, survey, caller.now())

@@ -7,12 +7,9 @@ would split the mesh. That decision is left to a person.
 from collections import defaultdict
 from dataclasses import dataclass
 
-import networkx as nx
-
-from ..placement import evaluate, largest_component, place
 from .changes import ChangeRequest, holders, moved_cores
+from .gains import Gains
 from .inventory import Inventory
-from .live_map import as_graph, marked_map
 from .survey import Survey
 from .syncing import is_forked
 
@@ -107,36 +104,13 @@ class Watcher:
         When rates merely fluctuate, the best placement keeps changing, and so none lasts.
         """
         assert survey.manifest is not None
-        today, t = survey.manifest.body.core_names, survey.manifest.body.threshold
-        limits, graph = inventory.state.limits, _witnessed(as_graph(marked_map(inventory, survey)))
-        for name in graph.nodes & {*self._unfit(now), *inventory.liars}:
-            graph.nodes[name]["no_core"] = True
-        linked = set(largest_component(graph))
-        if survey.contested or not linked.issuperset(today):
+        today, t = survey.core_names, survey.manifest.body.threshold
+        gains = Gains(inventory, survey, self._unfit(now))
+        if not gains.can_compare:
             return Decision("steady", None, spare)
-
-        def worst(cores: tuple[str, ...] | list[str]) -> float:
-            # No time is given for the comparison with the optimum, which is not needed here.
-            return evaluate(graph, cores, t, survive=limits.survive, time_limit=0).max_cost
-
-        cost = worst(today)
-
-        def gain_of(cores: tuple[str, ...]) -> float:
-            return 1 - worst(cores) / cost if cost and linked.issuperset(cores) else 0.0
-
-        if rival is None or (gain := gain_of(rival[0])) <= self._policy.gain:
-            moves = len(today) if limits.max_moves is None else limits.max_moves
-            best = place(
-                graph,
-                len(today),
-                t,
-                keep=today,
-                max_moves=moves,
-                survive=limits.survive,
-                time_limit=limits.time_limit,
-            )
-            rival = (tuple(best.cores), now)
-            gain = gain_of(rival[0])
+        if rival is None or (gain := gains.of(rival[0])) <= self._policy.gain:
+            rival = (gains.best(), now)
+            gain = gains.of(rival[0])
         if gain <= self._policy.gain:
             return Decision("steady", None, spare, gain)
         if now - rival[1] >= self._policy.gain_seconds:
@@ -145,14 +119,3 @@ class Watcher:
             )
         self._rival = rival
         return Decision("waiting", None, spare, gain)
-
-
-def _witnessed(graph: nx.DiGraph) -> nx.DiGraph:
-    """Only the links that both ends report, so that no router can invent a reason to move cores.
-
-    A mesh whose links are mostly declared at one end is taken as it is.
-    """
-    both = graph.copy()
-    both.remove_edges_from([(a, b) for a, b in graph.edges if not graph.has_edge(b, a)])
-    mostly = 2 * sum(1 for _, degree in both.degree if degree) > len(largest_component(graph))
-    return both if mostly else graph

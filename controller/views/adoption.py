@@ -18,7 +18,7 @@ def steps(router: RouterPlan) -> list[str]:
     upgrades = "meshkeyd" in router.inspected.installed
     wanted = {
         "upgrade" if upgrades else "install": router.installs,
-        "enrol": not router.enrolled,
+        "replace" if router.may_replace else "enrol": not router.enrolled,
         "start a mesh" if router.unboxed else "stage": bool(router.files),
         "check": True,
     }
@@ -133,6 +133,8 @@ def _describe(router: RouterPlan) -> Iterator[str]:
         f"  {inspection.word('arch')}, Python 3.{inspection.python_minor}{has}; "
         f"others reach it at {router.address}, port {router.port}"
     )
+    if router.may_replace:
+        yield "  it keeps its name, address and marks under a new key, and its old key is revoked"
     if missing := requirements.missing_packages(inspection, router.backend):
         yield f"  from Debian it gets {', '.join(missing)}"
     setups = {each.interface: each for each in router.setups}

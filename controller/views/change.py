@@ -1,5 +1,6 @@
 """A change of the cores, the key or the revocations: its plan, and how it went."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 
 import click
@@ -8,6 +9,7 @@ from ..mesh.changes import Change
 from ..mesh.operation import ChangeResult
 from .output import DRY_RUN, print_json, warn
 from .plan import describe_plan
+from .schedule import describe_schedule
 
 
 def describe_change(change: Change, grace: float) -> str:
@@ -17,6 +19,7 @@ def describe_change(change: Change, grace: float) -> str:
     groups = {
         "Revoked": set(change.revoke),
         "Revoked by the key that the routers know": set(change.keys),
+        "Barred, as retired": set(change.retired),
         "Cores that stay": today & cores - set(change.revoke),
         "New cores": cores - today if today else set(),
         "Cores that leave": today - cores,
@@ -26,6 +29,8 @@ def describe_change(change: Change, grace: float) -> str:
         f"{name} does not sign: {why}." for name, why in change.survey.signing.failing.items()
     ]
     lines += change.repairs
+    if change.schedule:
+        lines.append(f"{describe_schedule(change.schedule)} The service key stays.")
     if change.obstacle:
         lines.append(f"The cores cannot be changed now: {change.obstacle}.")
     if change.ceremony == "fresh":
@@ -47,11 +52,18 @@ def print_change(change: Change, grace: float, *, as_json: bool) -> None:
     click.echo(describe_change(change, grace), err=as_json)
 
 
-def print_result(result: ChangeResult, *, with_names: bool, as_json: bool) -> None:
+def print_result(
+    result: ChangeResult,
+    fields: Mapping[str, object] = {},
+    *,
+    with_names: bool = False,
+    as_json: bool,
+) -> None:
+    """`fields` go into the JSON, beside those of every change."""
     if result.turned_fresh:
         warn("a former core did not confirm erasing its share, so the key is a fresh one")
     if as_json:
-        print_json(change_document(result))
+        print_json({**change_document(result), **fields})
     elif result.manifest is None:
         click.echo(DRY_RUN)
     else:

@@ -6,7 +6,7 @@ import click
 import msgspec
 
 from ..mesh.inventory import Limits
-from ..mesh.marks import Marks
+from ..mesh.marks import Marks, describe_marks
 from .output import print_json, warn
 
 
@@ -17,10 +17,6 @@ def print_marks(marked: Mapping[str, Marks], *, as_json: bool) -> None:
         click.echo("\n".join(f"{name}: {describe_marks(each)}" for name, each in marked.items()))
     else:
         click.echo("No router is marked.")
-
-
-def describe_marks(marks: Marks) -> str:
-    return ", ".join(f"site {v}" if k == "site" else k.replace("_", "-") for k, v in marks.items())
 
 
 def print_limits(limits: Limits, *, as_json: bool) -> None:

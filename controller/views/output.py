@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from ...host.errors import OperationError
+from ...host.errors import Declined
 
 DRY_RUN = "A dry run: nothing was changed."
 
@@ -37,10 +37,10 @@ def tell_progress(text: str) -> None:
     click.echo(text, err=True)
 
 
-def confirm() -> None:
+def confirm(question: str = "Go ahead?") -> None:
     try:
-        agreed = click.confirm("Go ahead?", err=True)
+        agreed = click.confirm(question, err=True)
     except click.Abort:
         agreed = False
     if not agreed:
-        raise OperationError("not confirmed, so nothing changed; --yes skips the question")
+        raise Declined("not confirmed, so nothing changed; --yes skips the question")

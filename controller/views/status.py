@@ -12,17 +12,11 @@ _COLOURS = {"healthy": "green", "degraded": "yellow", "critical": "red"}
 
 def print_status(status: MeshStatus) -> None:
     verdict = click.style(status.health.capitalize(), fg=_COLOURS[status.health], bold=True)
-    if (spare := status.spare_cores) is not None and status.threshold:
-        cores = status.cores
-        margin = f"can lose {spare} more" if spare >= 0 else f"{-spare} short of a quorum"
-        verdict += (
-            f": {spare + status.threshold} of {cores} cores can sign and {status.threshold} "
-            f"are needed ({margin}). Manifest {status.manifest_version}."
-        )
-    if (fill := status.revocations_fill) > CROWDED:
-        verdict += f" Revocations fill {fill:.0%} of their room."
+    verdict += f": {summary}" if (summary := summarise(status)) else ""
     click.echo("\n".join([verdict, *(f"  - {each}" for each in status.advice), ""]))
     print_routers(status.routers)
+    for each in status.notes:
+        click.echo(f"\nNote: {each}")
 
 
 def print_routers(routers: Sequence[RouterStatus]) -> None:
@@ -42,3 +36,18 @@ def print_routers(routers: Sequence[RouterStatus]) -> None:
             style="bold" if each.role == "core" else None,
         )
     Console(markup=False, emoji=False, highlight=False).print(table)
+
+
+def summarise(status: MeshStatus) -> str:
+    """What follows the verdict, on a terminal and on the map."""
+    summary = ""
+    if (spare := status.spare_cores) is not None and status.threshold:
+        cores = status.cores
+        margin = f"can lose {spare} more" if spare >= 0 else f"{-spare} short of a quorum"
+        summary += (
+            f"{spare + status.threshold} of {cores} cores can sign and {status.threshold} "
+            f"are needed ({margin}). Manifest {status.manifest_version}."
+        )
+    if (fill := status.revocations_fill) > CROWDED:
+        summary += f" Revocations fill {fill:.0%} of their room."
+    return summary

@@ -60,6 +60,12 @@ class Shares:
             self._records.erase_set_aside(SharesRecord)
             self._in_doubt = self._records.in_doubt(SharesRecord)
 
+    def erase_all(self) -> bool:
+        if erased := self._records.erase(SharesRecord):
+            self._held, self._in_doubt, self._serving, self.active = (), False, None, None
+            self._partials.clear()
+        return erased
+
     def store(self, held: HeldShare) -> None:
         pending = [each for each in self._held if each is not self._serving and each != held]
         serving = [self._serving] if self._serving else []

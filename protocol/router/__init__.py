@@ -5,5 +5,6 @@
 - `clock.py` keeps network time, and `rotation.py` turns sessions and the time into keys.
 - `gossip.py` spreads the manifest, and `relay.py` helps a neighbour that is off the backbone.
 - `cutover.py` takes the operator's orders for a cutover, whose steps are in `stages.py`.
+- `leaving.py` erases the secrets of a router that is retired.
 - `senders.py` remembers who has written, and `events.py` lists what a router asks of its host.
 """

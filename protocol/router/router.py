@@ -31,6 +31,8 @@ from ..wire.messages import (
     Command,
     CommandReply,
     CutoverReport,
+    Departure,
+    Farewell,
     Inbound,
     Inquiry,
     Introduction,
@@ -48,6 +50,7 @@ from .cutover import CutoverOrders
 from .events import Adopted, Dropped, Event, Relayed
 from .fetching import Fetcher, check_seconds
 from .gossip import Gossip
+from .leaving import Leaver
 from .relay import Relay
 from .rotation import Rotation
 from .senders import KnownSenders
@@ -75,6 +78,7 @@ class Router:
         bootstrap_key: bytes | None = None,
         release: str | None = None,
         cutover: Callable[[], CutoverReport | None] = lambda: None,
+        erase_key: Callable[[], None] = lambda: None,
     ) -> None:
         self._release, self._cutover = release, cutover
         self.identity, self._root = identity, root
@@ -90,6 +94,7 @@ class Router:
         self._relay = Relay(self._emit)
         self._shares = Shares(self._records, root.network)
         self._member = Member(identity, root, self._shares)
+        self._leaver = Leaver(self._me, self._records, self._shares, erase_key)
         sessions = self._records.load(SessionsRecord)
         self._rotation = rotation = Rotation(sessions)
         self._clock = clock = NetworkClock(rotation, sessions, boot_id, now)
@@ -124,6 +129,11 @@ class Router:
         """Whether its key may be out of date, for all that it knows."""
         return not self._fetcher.quorum
 
+    @property
+    def has_left(self) -> bool:
+        """It is retired. It stores and sends nothing more, but repeats its confirmation."""
+        return self._leaver.has_left
+
     def take_events(self) -> list[Event]:
         events = self._events[:]
         self._events.clear()
@@ -134,12 +144,16 @@ class Router:
         return ring if self._rotation.position else replace(ring, current=self._bootstrap)
 
     def wake_at(self, now: float) -> float:
+        if self.has_left:
+            return now + CHECKPOINT_SECONDS
         if self._progress() != self._checkpointed:
             return now
         next_at = self._rotation.upcoming(self._clock.time(now), now)[0] or self._checkpoint_at
         return min(self._fetcher.wake_at, self._gossip.wake_at, self._checkpoint_at, next_at)
 
     def tick(self, now: float) -> None:
+        if self.has_left:
+            return
         self._gossip.tick(now, self._orders.awaited)
         self._fetcher.tick(now)
         self._rotation.advance(self._clock.time(now), settled=self._clock.settled)
@@ -147,6 +161,8 @@ class Router:
             self.checkpoint(now)
 
     def checkpoint(self, now: float) -> None:
+        if self.has_left:
+            return
         if self.manifest and not self._manifest_stored:
             self._store_manifest(self.manifest)
         saved = self._records.save(self._clock.record(now)) and self._manifest_stored
@@ -283,6 +299,8 @@ class Router:
         check_not_revoked(self._root, sender, self.manifest)
         message = envelope.decode(body, kinds)
         check_signer(self._root, sender, message)
+        if self.has_left and not isinstance(message, Farewell):
+            raise Refused(Reason.RETIRED)
         return sender, message
 
     def _hear_time(self, sender: Subject, message: Ask | Answer, now: float) -> None:
@@ -310,6 +328,9 @@ class Router:
             self._gossip.introduce(command)
             return Report(request, self.status(now))
         try:
+            if isinstance(command, Farewell):
+                self._leaver.leave(command, self.manifest)
+                return Departure(request)
             base = self.manifest.body if self.manifest else None
             return self._member.handle(command, request, base)
         except Refused as error:

@@ -114,6 +114,13 @@ class Generation(Record, frozen=True):
     def start_of(self, session: int) -> float:
         return self.starts_at + (session - self.first_session) * self.schedule.session_seconds
 
+    def next_key_at(self, time: float) -> float:
+        """The first switch of key after `time`."""
+        if time < self.starts_at:
+            return self.starts_at
+        step = self.schedule.key_seconds
+        return self.starts_at + ((time - self.starts_at) // step + 1) * step
+
     def opens_at(self, session: int) -> float:
         """When cores begin to sign `session`."""
         if session == self.first_session:
@@ -131,7 +138,7 @@ class Revocation(Record, frozen=True):
     name: Name
     public_key: Bytes32
     generation: Count
-    """The first one that is kept from this router."""
+    """The first one that is kept from this router. It is 0 for a key that was given up freely."""
 
     @property
     def tags(self) -> set[bytes]:
@@ -192,13 +199,14 @@ class Manifest(envelope.Message, frozen=True, tag="manifest"):
     @property
     def shuts_out_from(self) -> int:
         """The generation whose start ends the last revocation's grace. 0 with nobody revoked."""
-        if not (self.revoked or self.shortened):
+        if not (self.shortened or any(each.generation for each in self.revoked)):
             return 0
         return max([self.clean_from, *(each.generation for each in self.revoked)])
 
     def grace_left(self, time: float) -> float:
         """How long after `time` a revoked router still has the mesh's key."""
-        last = self.generation_numbered(self.shuts_out_from)
+        first = self.shuts_out_from  # A later generation may have overtaken it before its start.
+        last = next((each for each in self.generations if each.number >= first > 0), None)
         return max(0.0, last.starts_at - time) if last else 0.0
 
     def index_of(self, subject: Subject) -> int | None:

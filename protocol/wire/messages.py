@@ -32,7 +32,8 @@ MAX_NAMES_ASKED = 64
 CUTOVER = "cutover"
 EVIDENCE = "evidence"
 SHORT_REVOCATIONS = "short-revocations"
-CAPABILITIES = (CUTOVER, EVIDENCE, SHORT_REVOCATIONS)
+FAREWELL = "farewell"
+CAPABILITIES = (CUTOVER, EVIDENCE, SHORT_REVOCATIONS, FAREWELL)
 
 Slots = Annotated[tuple[Slot, ...], Meta(max_length=MAX_SLOTS)]
 PerCore = Annotated[tuple[bytes, ...], Meta(max_length=MAX_CORES)]
@@ -232,6 +233,16 @@ class Introduction(Message, frozen=True, tag="introduction"):
     neighbours: Annotated[tuple[Peer, ...], Meta(max_length=MAX_NEIGHBOURS)]
 
 
+class Farewell(Message, frozen=True, tag="farewell"):
+    """The operator retires the router that has this key. A recording can harm no other."""
+
+    public_key: Bytes32
+
+
+class Departure(Reply, frozen=True, tag="departure"):
+    """The router has erased its shares, its sessions and its private key."""
+
+
 # The ceremony
 
 
@@ -293,6 +304,6 @@ class Confirmation(Reply, frozen=True, tag="confirmation"):
     commitments: Commitments
 
 
-Command = Inquiry | Introduction | Trial | Invitation | DealOrder | Transcript
+Command = Inquiry | Introduction | Farewell | Trial | Invitation | DealOrder | Transcript
 Inbound = Request | Plea | Manifest | Verdict | Command
-CommandReply = Report | Offer | Deal | Confirmation | Refusal
+CommandReply = Report | Departure | Offer | Deal | Confirmation | Refusal

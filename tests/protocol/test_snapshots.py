@@ -18,6 +18,7 @@ from meshkey.protocol.wire import envelope, messages
 
 SNAPSHOT = json.loads(Path(__file__).with_name("format-1.json").read_text())
 CUTOVER = json.loads(Path(__file__).with_name("format-1-cutover.json").read_text())
+SNAPSHOTS = [json.loads(each.read_text()) for each in Path(__file__).parent.glob("format-*.json")]
 MESSAGES = [*get_args(messages.Inbound), *get_args(messages.CommandReply), messages.Answer]
 
 
@@ -32,7 +33,7 @@ def extends(new, old):
 
 @pytest.mark.parametrize("kind", MESSAGES)
 def test_messages(kind):
-    snapshot = SNAPSHOT if kind.__name__ in SNAPSHOT["messages"] else CUTOVER
+    (snapshot,) = [each for each in SNAPSHOTS if kind.__name__ in each["messages"]]
     root = Root(bytes.fromhex(snapshot["root"]))
     _, body = envelope.authenticate(root, bytes.fromhex(snapshot["messages"][kind.__name__]))
     again = msgspec.msgpack.encode(envelope.decode(body, kind))

@@ -16,6 +16,7 @@ from meshkey.controller.mesh.watching import Policy, Watcher
 from meshkey.crypto import bls
 from meshkey.crypto.identity import Subject
 from meshkey.host.errors import InputError, OperationError
+from soak.week import Week
 from support.invariants import Invariants, Violation, require
 from support.liars import Liar
 from support.thief import keeping_discarded_keys
@@ -214,7 +215,7 @@ class Story:
         return request, fate, outcome
 
 
-def run_seed(seed):
+def run_seed(seed, kind=Story):
     # Every router checks the same signatures, which takes a quarter of the time if not remembered.
     remembered = {name: cache(getattr(bls, name)) for name in ("verify", "public_key", "sign")}
     with (
@@ -223,7 +224,7 @@ def run_seed(seed):
         mock.patch.object(Subject, "verify", cache(Subject.verify)),
         keeping_discarded_keys(),
     ):
-        story = Story(Path(folder), seed)
+        story = kind(Path(folder), seed)
         try:
             story.tell()
         except Exception as error:
@@ -234,7 +235,8 @@ def run_seed(seed):
 
 def _failure(seed):
     try:
-        run_seed(seed)
+        for kind in (Story, Week):
+            run_seed(seed, kind)
     except Violation as error:
         return f"seed {seed}: {error}\n"
     return None

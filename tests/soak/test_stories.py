@@ -6,8 +6,10 @@ from msgspec import inspect, msgpack
 from meshkey.controller.mesh import ceremonies, changes, choosing, examination, findings, rates
 from meshkey.protocol.ceremony import coordinator, shares
 from meshkey.protocol.router import answering, fetching, rotation
+from meshkey.protocol.stored import Records
 from meshkey.protocol.wire import envelope, manifest
-from soak.story import run_seed
+from soak.story import Story, run_seed
+from soak.week import Week
 from support.invariants import Violation
 from support.liars import SIGNED_BY_ROUTERS, fields_of, invent
 
@@ -75,8 +77,25 @@ def overlook_the_grace(patch):
     patch(findings, "_grace_left", lambda *_: None)
 
 
+def is_caught(kind, complaint, first):
+    for seed in range(first, first + 60):
+        try:
+            run_seed(seed, kind)
+        except Violation as error:
+            if complaint in str(error):
+                return f"make soak SEEDS={seed}" in str(error)
+    return False
+
+
 # Where few stories show a sabotage, the search starts near one that does.
-FIRST_SEEDS = {record_no_pieces: 34, keep_the_revoked_cores_key: 15}
+FIRST_SEEDS = {
+    take_any_handover: 7,
+    record_no_pieces: 42,
+    believe_every_accuser: 12,
+    drop_cores_that_the_map_lacks: 39,
+    keep_the_revoked_cores_key: 25,
+    overlook_the_grace: 6,
+}
 
 
 @pytest.mark.parametrize(
@@ -97,14 +116,7 @@ FIRST_SEEDS = {record_no_pieces: 34, keep_the_revoked_cores_key: 15}
 )
 def test_each_check_catches_broken_code(monkeypatch, sabotage, complaint):
     sabotage(monkeypatch.setattr)
-    for seed in range(first := FIRST_SEEDS.get(sabotage, 0), first + 60):
-        try:
-            run_seed(seed)
-        except Violation as error:
-            if complaint in str(error):
-                assert f"make soak SEEDS={seed}" in str(error)
-                return
-    pytest.fail("the sabotage went unnoticed")
+    assert is_caught(Story, complaint, FIRST_SEEDS.get(sabotage, 0))
 
 
 @pytest.mark.parametrize("kind", SIGNED_BY_ROUTERS)
@@ -113,3 +125,34 @@ def test_liars_reach_every_field_with_values_that_pass_for_true(kind):
     assert {path[0] for path, _ in paths} == set(kind.__struct_fields__)
     invented = [kind.__struct_config__.tag, *invent(inspect.type_info(kind), rng, "ab")]
     assert isinstance(envelope.decode(msgpack.encode(invented), kind), kind)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_mesh_lives_through_a_week(seed):
+    assert run_seed(seed, Week)
+
+
+def bar_no_old_key(patch):
+    patch(manifest.SignedManifest, "revokes", lambda self, name, _=None: name in self._revoked)
+
+
+def forget_the_old_keys_share(patch):
+    patch(changes, "_why_exposed", lambda *_: None)
+    patch(changes, "can_sign", lambda _: True)
+
+
+def confirm_without_erasing(patch):
+    patch(Records, "erase", lambda *_: True)
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "complaint"),
+    [
+        (bar_no_old_key, "is served"),
+        (forget_the_old_keys_share, "can compute the service key"),
+        (confirm_without_erasing, "has kept a secret"),
+    ],
+)
+def test_each_check_of_the_week_catches_broken_code(monkeypatch, sabotage, complaint):
+    sabotage(monkeypatch.setattr)
+    assert is_caught(Week, complaint, 0)

@@ -9,16 +9,24 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from meshkey.agent.config import load_credentials
 from meshkey.controller.mesh.calls import REPEAT_SECONDS, Caller, _Pending
 from meshkey.controller.mesh.changes import ChangeRequest
 from meshkey.controller.mesh.inventory import Enrolled, Inventory, InventoryCopy
-from meshkey.controller.mesh.operation import change_mesh, check_result
+from meshkey.controller.mesh.moving import moved, set_router
+from meshkey.controller.mesh.operation import Conduct, change_mesh, check_result
+from meshkey.controller.mesh.replacing import choose_key, hand_out, replace_router
+from meshkey.controller.mesh.retiring import finish_retirement, is_retired, plan_retirement, retire
+from meshkey.controller.mesh.scheduling import reschedule
 from meshkey.controller.mesh.status import take_status
+from meshkey.crypto.sealing import Recipient
 from meshkey.protocol.router import events
 from meshkey.protocol.router.router import Router
+from meshkey.protocol.stored import ManifestRecord, Records
 from meshkey.protocol.wire import envelope
 from meshkey.protocol.wire.links import Link, Links
 from meshkey.protocol.wire.manifest import Schedule
+from meshkey.protocol.wire.messages import Answer, Plea, Request
 from support.lockstep_mesh import Disk
 
 SCHEDULE = Schedule(10, 4)
@@ -40,6 +48,7 @@ class Machine:
     def __init__(self, identity, speed):
         self.identity, self.speed, self.store, self.host = identity, speed, Disk(), identity.name
         self.router, self.booted_at, self.alarm, self.links = None, 0.0, None, Links()
+        self.has_key = True
         self.rewrite = lambda payload, receiver: payload
         """What it sends in place of a message, or None for nothing."""
 
@@ -101,6 +110,8 @@ class World:
 
     def boot(self, name, boot_id=None, **options):
         machine = self.machines[name]
+        if not machine.has_key:
+            return self.kill(name)
         machine.booted_at, machine.alarm = self.now, None
         machine.router = Router(
             machine.identity,
@@ -110,9 +121,20 @@ class World:
             boot_id=boot_id or str(next(self._order)),
             links=lambda: machine.links,
             bootstrap_key=b"old password",
+            erase_key=lambda: setattr(machine, "has_key", False),
             **options,
         )
-        self._flush(name)
+        return self._flush(name)
+
+    def is_served(self, identity):
+        """Whether any router would give this identity a partial or a session."""
+        for name, router in self.running.items():
+            for kind in (Request, Plea):
+                ask = kind(Recipient().public_key, 0, None, b"", b"instance")
+                reply = router.serve("probe", envelope.sign(identity, ask), self.clock(name))
+                if reply and envelope.read(self.root, reply, Answer)[1].box:
+                    return True
+        return False
 
     def is_at(self, peer):
         return self.machines[peer.name].host == peer.host
@@ -143,15 +165,7 @@ class World:
 
     def operate(self, request):
         """As the commands do. `at_step` is called before each message and each write."""
-        inventory = self.mortal_inventory()
-        done = change_mesh(
-            inventory,
-            request,
-            grace=GRACE,
-            call=partial(self.control, inventory=inventory),
-            approve=lambda _: None,
-            warn=self.warnings.append,
-        )
+        done = self.conducting(change_mesh, request)
         check_result(request, done)
         return done.change
 
@@ -214,16 +228,84 @@ class World:
             machine.alarm = self.now + wait
             self.later(wait, self._wake, name, machine.alarm)
 
+    def conducting(self, operation, *arguments, **options):
+        """Runs an operation that takes an inventory first and a `conduct`, and approves all."""
+        inventory = self.mortal_inventory()
+        call = partial(self.control, inventory=inventory)
+        conduct = Conduct(call, self.warnings.append, lambda _: None, GRACE)
+        return operation(inventory, *arguments, conduct=conduct, **options)
+
+    def replace(self, name, bundle):
+        """`meshkey routers replace`."""
+
+        def operation(inventory, conduct):
+            new = choose_key(inventory, name, None, bundle)
+            write = partial(hand_out, inventory, new, bundle)
+            return replace_router(
+                inventory, new.subject, change_mesh, conduct, approve_alone=list, write=write
+            )
+
+        return self.conducting(operation)
+
+    def retire(self, name):
+        """`meshkey routers retire`."""
+
+        def operation(inventory, conduct):
+            if is_retired(inventory, name):
+                return finish_retirement(inventory, change_mesh, conduct)
+            plan = plan_retirement(inventory, name, ChangeRequest(), conduct.call)
+            ask = self.warnings.append
+            return retire(inventory, plan, None, change_mesh, conduct, ask_as_stolen=ask)
+
+        return self.conducting(operation)
+
+    def set_host(self, name, host):
+        """`meshkey routers set --host`."""
+        return self.conducting(
+            set_router, name, moved(self.inventory, name, host, None), change_mesh
+        )
+
+    def reschedule(self, schedule):
+        return self.conducting(reschedule, schedule, change_mesh)
+
+    def is_killed_at(self, step, action, *arguments):
+        """Runs a command, and kills it before its message or write of that number."""
+        steps = itertools.count()
+
+        def at_step(_):
+            if next(steps) == step:
+                raise Killed
+
+        self.at_step = at_step
+        try:
+            action(*arguments)
+        except Killed:
+            return True
+        finally:
+            self.at_step = lambda _: None
+        return False
+
+    def reflash(self, name, bundle):
+        """An empty disk, and the credentials in this folder."""
+        self.machines[name].identity, _ = load_credentials(bundle)
+        self.machines[name].store, self.machines[name].has_key = Disk(), True
+        Records(self.machines[name].store).save(
+            ManifestRecord(signed=(bundle / "manifest.bin").read_bytes())
+        )
+        self.boot(name)
+
 
 class _MortalInventory(Inventory):
     def __init__(self, world):
         super().__init__(world.folder)
         self._world = world
 
-    def update(self, **changes):
-        if any(getattr(self.state, name) != value for name, value in changes.items()):
-            self._world.at_step(f"write {', '.join(changes)}")
-        super().update(**changes)
+    def _store(self, state):
+        changed = [
+            n for n in state.__struct_fields__ if getattr(state, n) != getattr(self.state, n)
+        ]
+        self._world.at_step(f"write {', '.join(changed)}")
+        super()._store(state)
 
 
 class _VirtualCaller(Caller):

@@ -6,6 +6,7 @@ its cores, of which two are a quorum.
 
 import contextlib
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -99,6 +100,29 @@ def test_an_upgraded_router_has_its_key_before_anyone_answers(tmp_path, request)
             router.start(NEW)
             assert wait_until("it has a key", lambda router=router: router.key) == key
         all_is_well(mesh, NEW)
+
+
+def test_old_routers_follow_a_new_schedule_and_a_replaced_or_retired_key(tmp_path, request):
+    with old_mesh(tmp_path, request, "abcde", "a,b,c", 2, 2) as mesh:
+        mesh.change(NEW, "schedule", "--key-seconds", 1.5, "--grace", 1)
+        mesh["e"].stop()
+        mesh["e"].start(NEW)
+        mesh.all_answer(NEW)
+        assert mesh.change(NEW, "routers", "retire", "e")["erased"]
+        mesh.routers.pop("e").stop()
+        mesh.rotate_into_a_new_session()
+        assert mesh.healthy(OLD)["service_key"] == mesh.service_key
+
+        bundle, words = tmp_path / "bundle", ["--yes", "--grace", 1]
+        NEW.meshkey(mesh.controller_dir, "routers", "replace", "d", "--out", bundle, *words)
+        assert mesh.rotate(3, but=["d"]) != mesh["d"].key
+        mesh["d"].stop()
+        for name in ("router.key", "router.crt", "manifest.bin"):
+            shutil.copy(bundle / name, mesh["d"].folder)
+        mesh["d"].start(OLD)
+        mesh.rotate()
+        mesh.healthy(NEW)
+        mesh.healthy(OLD)
 
 
 def test_old_routers_that_are_dated_at_the_end_of_time_recover(tmp_path, request):

@@ -1,11 +1,12 @@
-"""Options that several commands share. `change.py` and `radio.py` have two groups of them."""
+"""Options that several commands share. The files beside this one have groups of them."""
 
 import math
-import re
 from pathlib import Path
 from typing import Any
 
 import click
+
+from ....host.units import parse_duration
 
 
 class Seconds(click.FloatRange):
@@ -28,13 +29,12 @@ class Duration(Seconds):
     def convert(
         self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> float:
-        typed = re.fullmatch(r"\s*([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([a-z]*)\s*", str(value).lower())
-        if typed is None or typed[2] not in _UNITS:
-            self.fail(f"{value!r} is not a duration, such as 90s, 5m or 1h", param, ctx)
-        return super().convert(float(typed[1]) * _UNITS[typed[2]], param, ctx)
+        try:
+            seconds = parse_duration(str(value))
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+        return super().convert(seconds, param, ctx)
 
-
-_UNITS = {"": 1, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -62,3 +62,7 @@ def service_size(
     if threshold is not None:
         return cores or 2 * threshold - 1, threshold
     return default if cores is None else (cores, cores // 2 + 1)
+
+
+# Where the click context keeps the command as it was typed.
+WORDS = "meshkey.words"

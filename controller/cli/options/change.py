@@ -1,6 +1,7 @@
 """What the commands that sign a manifest share: each shows its change, asks, and makes it."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import wraps
 from pathlib import Path
@@ -12,11 +13,19 @@ from ....host.errors import InputError
 from ....protocol.wire.manifest import check_size
 from ...mesh.calls import over_mqtt
 from ...mesh.changes import Change, ChangeRequest
-from ...mesh.inventory import Inventory, InventoryCopy
-from ...mesh.operation import ChangeResult, change_mesh, check_result, preview_change
+from ...mesh.inventory import Inventory
+from ...mesh.operation import (
+    ChangeResult,
+    Conduct,
+    RunChange,
+    change_mesh,
+    check_result,
+    preview_change,
+)
 from ...views.change import print_change, print_result
-from ...views.output import confirm, warn
+from ...views.output import DRY_RUN, confirm, print_json, warn
 from . import dry_run_option, grace_option, json_option, service_size, timeout_option, yes_option
+from .folder import holding
 
 
 def checked_size(cores: int | None, threshold: int | None) -> tuple[int, int] | None:
@@ -57,31 +66,61 @@ def change_options(command: Callable[..., None]) -> Callable[..., None]:
     return click.pass_obj(gathered)
 
 
-def run_change(directory: Path, request: ChangeRequest, how: ChangeOptions) -> None:
-    request = replace(request, anyway=how.anyway)
-    result = (_preview if how.dry_run else _make)(directory, request, how)
-    print_result(result, with_names=bool(request.revoke), as_json=how.as_json)
-    check_result(request, result)
+@dataclass(frozen=True)
+class Changing:
+    """What a command has at hand while it holds the folder."""
+
+    inventory: Inventory
+    conduct: Conduct
+    run: RunChange
+    how: ChangeOptions
+
+    def say(self, text: str) -> None:
+        click.echo(text, err=self.how.as_json)
+
+    def ask(self, question: str = "Go ahead?") -> None:
+        if not (self.how.yes or self.how.dry_run):
+            confirm(question)
+
+    def finish(
+        self, result: ChangeResult | None, *, changed: bool = True, **fields: object
+    ) -> None:
+        """Show the result, and raise if the cores have not confirmed it.
+
+        With no `result`, only the inventory was to change. `changed` says whether it has.
+        """
+        how, stored = self.how, changed and not self.how.dry_run
+        if result is not None:
+            fields = {"changed": stored} | fields if not result.change.needed else fields
+            print_result(result, fields, as_json=how.as_json)
+            check_result(ChangeRequest(revoke=result.change.revoke, keep_cores=True), result)
+        elif how.as_json:
+            print_json({"changed": stored} | fields)
+        elif how.dry_run:
+            click.echo(DRY_RUN)
 
 
-def _preview(directory: Path, request: ChangeRequest, how: ChangeOptions) -> ChangeResult:
-    with InventoryCopy.changing(directory) as copy:
-        result = preview_change(copy, request, call=over_mqtt(copy, how.timeout), warn=warn)
-    print_change(result.change, _grace(copy, how), as_json=how.as_json)
-    return result
-
-
-def _make(directory: Path, request: ChangeRequest, how: ChangeOptions) -> ChangeResult:
-    with Inventory.changing(directory) as inventory:
-        grace, call = _grace(inventory, how), over_mqtt(inventory, how.timeout)
+@contextlib.contextmanager
+def changing(directory: Path, how: ChangeOptions) -> Iterator[Changing]:
+    """A dry run gets a copy of the inventory, and an operation that only asks."""
+    with holding(directory, dry_run=how.dry_run) as inventory:
+        grace = inventory.default_grace if how.grace is None else how.grace
 
         def approve(change: Change) -> None:
             print_change(change, grace, as_json=how.as_json)
-            if change.needed and not how.yes:
-                confirm()
+            if change.needed:
+                at_hand.ask()
 
-        return change_mesh(inventory, request, grace=grace, call=call, approve=approve, warn=warn)
+        def run(inventory: Inventory, request: ChangeRequest, conduct: Conduct) -> ChangeResult:
+            operation = preview_change if how.dry_run else change_mesh
+            return operation(inventory, replace(request, anyway=how.anyway), conduct)
+
+        conduct = Conduct(over_mqtt(inventory, how.timeout), warn, approve, grace)
+        yield (at_hand := Changing(inventory, conduct, run, how))
 
 
-def _grace(inventory: Inventory, how: ChangeOptions) -> float:
-    return inventory.default_grace if how.grace is None else how.grace
+def run_change(directory: Path, request: ChangeRequest, how: ChangeOptions) -> None:
+    with changing(directory, how) as at_hand:
+        result = at_hand.run(at_hand.inventory, request, at_hand.conduct)
+        print_result(result, with_names=bool(request.revoke), as_json=how.as_json)
+        check_result(request, result)

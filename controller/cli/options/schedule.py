@@ -3,7 +3,7 @@
 import click
 
 from ....protocol.wire.fields import MAX_KEY_SECONDS, MAX_KEYS_PER_SESSION
-from . import Seconds
+from . import Duration
 
-KEY_SECONDS = Seconds(0.1, MAX_KEY_SECONDS)
+KEY_SECONDS = Duration(0.1, MAX_KEY_SECONDS)
 KEYS_PER_SESSION = click.IntRange(1, MAX_KEYS_PER_SESSION)

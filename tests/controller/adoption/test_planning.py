@@ -223,3 +223,12 @@ def test_whatever_a_router_says_stays_text_and_stops_no_other(inventory):
         assert adoption.routers[0].obstacle is None
         assert describe_adoption(adoption).replace("\n", "").isprintable()
         assert not any(".." in path for each in adoption.fit for path in each.files)
+
+
+def test_a_reflashed_router_is_offered_its_old_name(inventory):
+    routers = chain()
+    adopted(inventory, plan(inventory, routers).fit[0], dict(routers[0]))
+    assert "add --replace" in plan(inventory, routers).routers[0].obstacle
+    asked, inspections = [], {Host(f"h{n}"): inspection(each) for n, each in enumerate(routers)}
+    adoption = plan_adoption(inventory, inspections, {}, None, None, lambda n: not asked.append(n))
+    assert (asked, steps(adoption.fit[0])[1]) == (["r1"], "replace")

@@ -1,0 +1,118 @@
+"""`meshkey routers retire`: a router leaves as a friend, so no key needs to change.
+
+A core hands its place over. The router then erases its secrets, and confirms. Last, a manifest bars
+its key. A router that does not confirm may have kept anything, and so is revoked as a stolen one
+is.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from ...host.errors import InputError
+from ...protocol.wire.messages import FAREWELL, Departure, Farewell, Refusal
+from .calls import Call, Caller
+from .changes import Change, ChangeRequest, propose
+from .enrolment import enrolled_router
+from .inventory import Former, Inventory
+from .operation import ChangeResult, Conduct, RunChange, check_result
+from .stragglers import behind
+from .syncing import survey_and_examine
+
+
+@dataclass(frozen=True)
+class Retirement:
+    """The plan."""
+
+    name: str
+    behind: list[str]
+    """Routers that are reached only through this one."""
+    obstacle: str | None
+    """Why it will not confirm."""
+    change: Change | None
+    """The handover of a core's place, or the revocation of a router that will not confirm."""
+
+
+@dataclass(frozen=True)
+class Retired:
+    """How it went."""
+
+    confirmed: bool
+    """False if it was treated as stolen."""
+    result: ChangeResult | None
+    """Of the last manifest. None if there is no service yet."""
+
+
+def is_retired(inventory: Inventory, name: str) -> bool:
+    former = inventory.state.former.values()
+    return name not in inventory.state.routers and Former(name, retired=True) in former
+
+
+def plan_retirement(
+    inventory: Inventory, name: str, request: ChangeRequest, call: Call
+) -> Retirement:
+    """It sends the routers only questions. `request` has the size that the service is to have."""
+    enrolled_router(inventory, name)
+    if inventory.manifest and [peer.name for peer in inventory.peers] == [name]:
+        raise InputError(
+            f"{name} is the last core, and no router is left to take its place. To give the "
+            "network up, remove meshkeyd from it"
+        )
+    survey = call(survey_and_examine)
+    obstacle = survey.silent.get(name)
+    if obstacle is None and name not in survey.able_to(FAREWELL):
+        obstacle = "its meshkeyd is too old; `meshkey adopt` upgrades it"
+    change = None
+    if obstacle and survey.manifest:
+        change = propose(inventory, survey, replace(request, revoke=(name,)))
+    elif name in survey.core_names:
+        change = propose(inventory, survey, replace(request, leaving=(name,)))
+    pairs = [(one, other) for one, near in survey.neighbours.items() for other in near]
+    entries = [each for each, router in inventory.state.routers.items() if router.entry]
+    cut = behind(survey.reports.keys() - {name}, pairs, [name], entries)
+    return Retirement(name, cut, obstacle, change)
+
+
+def retire(
+    inventory: Inventory,
+    plan: Retirement,
+    size: tuple[int, int] | None,
+    run: RunChange,
+    conduct: Conduct,
+    *,
+    ask_as_stolen: Callable[[str], None],
+) -> Retired:
+    """The plan is approved. `ask_as_stolen` is told why a router has not confirmed after all."""
+    name = plan.name
+    if plan.obstacle is None:
+        if plan.change:
+            request = ChangeRequest(size, leaving=(name,))
+            check_result(request, run(inventory, request, conduct))
+        if (why := conduct.call(partial(_bid_farewell, name=name))) is None:
+            inventory.give_up_key(name, retired=True)
+            return finish_retirement(inventory, run, conduct)
+        ask_as_stolen(why)
+    if not inventory.state.manifest:
+        inventory.revoke([name])
+        return Retired(False, None)
+    return Retired(False, run(inventory, ChangeRequest(size, revoke=(name,)), conduct))
+
+
+def finish_retirement(inventory: Inventory, run: RunChange, conduct: Conduct) -> Retired:
+    """Bars the keys that routers have confirmed erasing."""
+    if not inventory.state.manifest:
+        return Retired(True, None)
+    return Retired(True, run(inventory, ChangeRequest(keep_cores=True), conduct))
+
+
+async def _bid_farewell(caller: Caller, name: str) -> str | None:
+    """Why it has not confirmed. The manifest goes first, so it knows that it is no core."""
+    router, signed = caller.inventory.core(name), caller.inventory.manifest
+    first = signed.payload if signed else None
+    replies = await caller.call([router.peer], Farewell(router.public_key), first=first)
+    if name not in replies:
+        return caller.why_silent(router.peer)
+    reply, _ = replies[name]
+    if isinstance(reply, Departure):
+        return None
+    return reply.detail if isinstance(reply, Refusal) else "its reply makes no sense"
