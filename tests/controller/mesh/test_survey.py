@@ -6,11 +6,12 @@ import pytest
 
 from meshkey.agent.config import load_credentials
 from meshkey.agent.state import FolderStore
+from meshkey.controller.mesh.caches import MACS_FILE
 from meshkey.controller.mesh.calls import Caller
 from meshkey.controller.mesh.enrolment import enrol
 from meshkey.controller.mesh.inventory import Inventory
 from meshkey.controller.mesh.live_map import marked_map
-from meshkey.controller.mesh.survey import MACS_FILE, take_survey
+from meshkey.controller.mesh.survey import take_survey
 from meshkey.crypto import bls
 from meshkey.protocol.router.router import Router
 from meshkey.protocol.wire.links import Link, Links
