@@ -11,6 +11,7 @@ from pathlib import Path
 
 from prometheus_client import start_http_server
 
+from ..crypto.identity import delegate_names
 from ..host.bundle import BOOTSTRAP_FILE, MANIFEST_FILE, read_password
 from ..host.files import read_bytes, write_private
 from ..host.mqtt.connection import Connection
@@ -232,7 +233,10 @@ class Daemon:
 
     def _shut_out_revoked(self) -> None:
         if (signed := self._router.manifest) and signed.body.version != self._shut_out_version:
-            listed = (each.name for each in signed.body.revoked)
+            listed = [each.name for each in signed.body.revoked]
+            # A key with no generation to lose may be a delegate's, which brokers know by its names.
+            for each in signed.body.revoked:
+                listed += [] if each.generation else delegate_names(each.public_key)
             shut_out(self._config.state_dir, listed, signed.revokes)
             self._shut_out_version = signed.body.version
 

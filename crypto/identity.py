@@ -3,6 +3,9 @@
 Routers boot without a clock, so certificates are valid from before 1970 to the year 9999 and no
 date is ever checked. A certificate says only "this name has this key"; revocation is the
 manifest's business. The operator appears under names that no router can have, with the root's key.
+
+A delegate's certificate has a second common name, which states its power. The first release cannot
+read such a certificate, and so never takes a delegate for a router.
 """
 
 import hashlib
@@ -11,7 +14,7 @@ import secrets
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property, lru_cache
-from typing import Self
+from typing import Literal, Self
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
@@ -26,7 +29,12 @@ from .errors import Invalid
 NAME_PATTERN = r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}"
 NAME_RULE = "1 to 63 letters, digits, dots, dashes or underscores, the first a letter or digit"
 OPERATOR_PREFIX = "@"
+# A broker allows one connection to a name, so this many of a delegate's commands can run at once.
+DELEGATE_NAMES = 8
 
+Power = Literal["look", "tend"]
+
+_POWERS: dict[str, Power] = {"may look": "look", "may tend": "tend"}
 _NOT_BEFORE = datetime(1960, 1, 1, tzinfo=UTC)
 _NOT_AFTER = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
 _UNREADABLE = (ValueError, TypeError, KeyError, UnsupportedAlgorithm, x509.InvalidVersion)
@@ -42,6 +50,8 @@ class Subject:
 
     name: str
     public_key: bytes
+    power: Power | None = None
+    """Only a delegate has one."""
 
     def verify(self, purpose: str, message: bytes, signature: bytes) -> None:
         try:
@@ -88,7 +98,9 @@ class Root:
         try:
             parsed = x509.load_der_x509_certificate(certificate)
             parsed.verify_directly_issued_by(self._parsed)
-            return Subject(_common_name(parsed.subject), _raw(parsed.public_key()))
+            name, *more = _common_names(parsed.subject)
+            power = _POWERS["/".join(more)] if more else None
+            return Subject(name, _raw(parsed.public_key()), power)
         except (InvalidSignature, *_UNREADABLE):
             raise Invalid("the certificate is not from this network's operator") from None
 
@@ -118,6 +130,10 @@ class Authority:
             raise ValueError(f"a router's name is {NAME_RULE}")
         return _certificate(self.key, subject.public_key, subject.name)
 
+    def issue_to_delegate(self, public_key: bytes, power: Power) -> tuple[bytes, ...]:
+        names = delegate_names(public_key)
+        return tuple(_certificate(self.key, public_key, name, power) for name in names)
+
     def new_router(self, name: str) -> Identity:
         key = Ed25519PrivateKey.generate()
         return Identity(key, self.issue(Subject(name, _raw(key.public_key()))), name)
@@ -126,6 +142,11 @@ class Authority:
         """A new name each time, since a broker allows one connection to a name."""
         name = OPERATOR_PREFIX + secrets.token_hex(6)
         return Identity(self.key, _certificate(self.key, self.root.operator.public_key, name), name)
+
+
+def delegate_names(public_key: bytes) -> list[str]:
+    """They follow from the key, so a router can deny them at its broker once that is revoked."""
+    return [f"{OPERATOR_PREFIX}d{public_key[:6].hex()}.{n}" for n in range(DELEGATE_NAMES)]
 
 
 def make_request(key: Ed25519PrivateKey, name: str) -> bytes:
@@ -139,7 +160,8 @@ def read_request(pem: bytes) -> Subject:
         request = x509.load_pem_x509_csr(pem)
         if not request.is_signature_valid:
             raise Invalid("the request is not signed by the key that it holds")
-        return Subject(_common_name(request.subject), _raw(request.public_key()))
+        (name,) = _common_names(request.subject)
+        return Subject(name, _raw(request.public_key()))
     except _UNREADABLE:
         raise Invalid("not a certificate request in PEM form") from None
 
@@ -153,9 +175,9 @@ def key_to_pem(key: Ed25519PrivateKey, password: bytes | None = None) -> bytes:
     return key.private_bytes(Encoding.PEM, serialization.PrivateFormat.PKCS8, encryption)
 
 
-def key_from_pem(pem: bytes) -> Ed25519PrivateKey:
+def key_from_pem(pem: bytes, password: bytes | None = None) -> Ed25519PrivateKey:
     try:
-        key = serialization.load_pem_private_key(pem, None)
+        key = serialization.load_pem_private_key(pem, password)
     except _UNREADABLE:
         raise Invalid("not a private key in PEM form") from None
     if not isinstance(key, Ed25519PrivateKey):
@@ -174,14 +196,16 @@ def certificate_from_pem(pem: bytes) -> bytes:
         raise Invalid("not a certificate in PEM form") from None
 
 
-def _certificate(issuer: Ed25519PrivateKey, public_key: bytes, name: str | None) -> bytes:
+def _certificate(
+    issuer: Ed25519PrivateKey, public_key: bytes, name: str | None, power: Power | None = None
+) -> bytes:
     """A member's certificate, or with no name the root's own."""
     # The spaces keep the root's name apart from every router's.
     root_name = _name(f"meshkey root {_raw(issuer.public_key())[:4].hex()}")
     builder = (
         x509.CertificateBuilder()
         .issuer_name(root_name)
-        .subject_name(root_name if name is None else _name(name))
+        .subject_name(root_name if name is None else _name(name, *[f"may {power}"] * bool(power)))
         .public_key(Ed25519PublicKey.from_public_bytes(public_key))
         .serial_number(1 + secrets.randbits(63))
         .not_valid_before(_NOT_BEFORE)
@@ -194,13 +218,12 @@ def _certificate(issuer: Ed25519PrivateKey, public_key: bytes, name: str | None)
     return builder.sign(issuer, None).public_bytes(Encoding.DER)
 
 
-def _name(common_name: str) -> x509.Name:
-    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common_name)])
+def _name(*common_names: str) -> x509.Name:
+    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, each) for each in common_names])
 
 
-def _common_name(name: x509.Name) -> str:
-    (attribute,) = name.get_attributes_for_oid(NameOID.COMMON_NAME)
-    return str(attribute.value)
+def _common_names(name: x509.Name) -> list[str]:
+    return [str(each.value) for each in name.get_attributes_for_oid(NameOID.COMMON_NAME)]
 
 
 def _raw(key: object) -> bytes:

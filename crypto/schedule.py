@@ -14,6 +14,11 @@ def session_message(network: bytes, generation: int, session: int) -> bytes:
     return b"meshkey/1/session" + network + generation.to_bytes(8) + session.to_bytes(8)
 
 
+def witness_message(network: bytes, generation: int, session: int) -> bytes:
+    """What a core signs to show that it could sign that session. No key follows from it."""
+    return b"meshkey/1/witness" + network + generation.to_bytes(8) + session.to_bytes(8)
+
+
 def session_secret(signature: bytes) -> bytes:
     return derive(signature, "session secret")
 

@@ -4,7 +4,7 @@
 - `files.py` and `locks.py` write files that survive a power cut, and keep two processes apart.
 - `text.py`, `units.py`, `sheet.py` and `names.py` read text, rates, CSV and lists as people type
   them.
-- `columns.py` lays out a table.
+- `columns.py` lays out a table, and `passphrases.py` says whom to ask for a passphrase.
 - `errors.py` and `command.py` turn a failure into one message and an exit code.
 - `bundle.py` names the files and ports that the controller and the daemon must agree on.
 

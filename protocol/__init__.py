@@ -4,7 +4,7 @@ Everything here is a state machine. It is handed bytes and `now`, and hands back
 when to wake it. Nothing opens a socket or a file, or reads a clock.
 
 - `wire/` has the bytes: the envelope, the messages and the manifest.
-- `trust.py` says who may sign which of them.
+- `trust.py` says who may sign which of them, and `amendments.py` what a delegate may change.
 - `ceremony/` gives the cores their shares.
 - `router/` fetches sessions, keeps the time and serves others. Start at `router/router.py`.
 - `membership/` finds out which neighbours on a link are routers of this mesh.

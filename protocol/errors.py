@@ -24,6 +24,8 @@ class Reason(StrEnum):
     STORAGE = "storage"
     OLD_RELEASE = "old_release"
     RETIRED = "retired"
+    CHARTER = "beyond_charter"
+    BUSY = "busy"
 
 
 class Refused(Exception):

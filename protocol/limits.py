@@ -16,6 +16,8 @@ PER_SENDER = Limit(50, 100)
 OVERHEARD = Limit(200, 400)
 # Requests carried for others. They count against the relay at the cores, so this leaves it room.
 CARRIED = Limit(20, 40)
+# A tender's ceremony steps and proposals, of which a change takes five. Each may write to flash.
+TENDING = Limit(1, 60)
 # Reads from a foreign broker beyond what our requests call for. A small packet takes three.
 UNASKED_READS = Limit(300, 600)
 # A packet at a broker: twice the largest message, so that a daemon counts some oversized ones.

@@ -132,6 +132,10 @@ class CutoverRecord(Stored, frozen=True):
     outcome: Stage | None = None
 
 
+class DirectoryRecord(Stored, frozen=True):
+    pages: tuple[bytes, ...] = ()
+
+
 R = TypeVar("R", bound=Stored)
 _NAMES: dict[type[Stored], str] = {
     ManifestRecord: "manifest",
@@ -139,6 +143,7 @@ _NAMES: dict[type[Stored], str] = {
     SessionsRecord: "sessions",
     NeighboursRecord: "neighbours",
     CutoverRecord: "cutover",
+    DirectoryRecord: "directory",
 }
 
 

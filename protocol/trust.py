@@ -4,6 +4,7 @@
 2. The signer is not revoked, by name or by key. The operator cannot be revoked.
 3. The signer has the role that `SIGNERS` gives for this kind of message. A kind that is not listed
    there is refused from everyone.
+4. What a tender signs stays within the root's charter (`amendments.py`).
 
 Some messages count only from one particular router. Whoever waits for such a message checks that:
 a partial must come from a core of the manifest (`router/fetching.py`), a step of a ceremony from
@@ -12,57 +13,80 @@ proofs in `membership/` may come from any router, since a revoked one stays thro
 """
 
 from enum import Enum, auto
+from typing import TypeVar
 
 from ..crypto import bls
 from ..crypto.errors import Invalid
 from ..crypto.identity import Root, Subject
+from .amendments import ENDORSEMENT, amended, count_signers, statement, tender_of
 from .errors import Reason, Refused
 from .wire import envelope
+from .wire.charter import MAX_AMENDMENT_BYTES
+from .wire.fields import MAX_MANIFEST_BYTES
 from .wire.manifest import Manifest, SignedManifest
 from .wire.messages import (
+    Amendment,
     Answer,
     DealOrder,
+    Draft,
     Farewell,
+    Hold,
     Inquiry,
     Introduction,
     Invitation,
+    PageRequest,
     Plea,
+    Proposal,
     Request,
     Transcript,
     Trial,
     Verdict,
 )
 
+T = TypeVar("T")
+
 
 class Role(Enum):
     """What a signer is to the mesh."""
 
     OPERATOR = auto()
+    TEND = auto()
+    LOOK = auto()
     ROUTER = auto()
 
 
-_OPERATOR, _ANYONE = frozenset({Role.OPERATOR}), frozenset(Role)
+_OPERATOR = frozenset({Role.OPERATOR})
+_TENDERS = _OPERATOR | {Role.TEND}
+_LOOKERS = _TENDERS | {Role.LOOK}
+# Delegates are left out, so they get no partial and no session, and their word moves no clock.
+_MEMBERS = _OPERATOR | {Role.ROUTER}
 
 SIGNERS: dict[type[envelope.Message], frozenset[Role]] = {
     Manifest: _OPERATOR,
-    Inquiry: _OPERATOR,
     Introduction: _OPERATOR,
     Farewell: _OPERATOR,
     Trial: _OPERATOR,
     Verdict: _OPERATOR,
-    Invitation: _OPERATOR,
-    DealOrder: _OPERATOR,
-    Transcript: _OPERATOR,
+    Hold: _OPERATOR,
+    Invitation: _TENDERS,
+    DealOrder: _TENDERS,
+    Transcript: _TENDERS,
+    Proposal: frozenset({Role.TEND}),
+    Amendment: frozenset({Role.TEND}),
+    Inquiry: _LOOKERS,
+    PageRequest: _LOOKERS,
     # The operator asks as a router does, to check that the cores sign.
-    Request: _ANYONE,
-    Plea: _ANYONE,
-    Answer: _ANYONE,
+    Request: _MEMBERS,
+    Plea: _MEMBERS,
+    Answer: _MEMBERS,
 }
 
 
 def role_of(root: Root, signer: Subject) -> Role:
-    """By the key, and never by the name, which is another for each of the operator's commands."""
-    return Role.OPERATOR if signer.public_key == root.operator.public_key else Role.ROUTER
+    """By key and power, and never by the name, which is another for each of a user's commands."""
+    if signer.public_key == root.operator.public_key:
+        return Role.OPERATOR
+    return {None: Role.ROUTER, "look": Role.LOOK, "tend": Role.TEND}[signer.power]
 
 
 def check_not_revoked(root: Root, signer: Subject, manifest: SignedManifest | None) -> None:
@@ -80,7 +104,51 @@ def check_signer(root: Root, signer: Subject, message: envelope.Message) -> None
 
 
 def read_manifest(root: Root, payload: bytes) -> SignedManifest:
-    """Manifests travel inside other routers' messages too, so each is checked by itself."""
+    """The root's, or an amendment. Each is checked by itself, since others pass it on."""
+    signer, body = envelope.authenticate(root, payload)
+    message: Manifest | Amendment = envelope.decode(body, Manifest | Amendment)  # type: ignore[arg-type]
+    if isinstance(message, Manifest):
+        return _read_roots(root, payload)
+    check_signer(root, signer, message)
+    base, payload = _read_roots(root, message.manifest), envelope.trimmed(payload)
+    if len(payload) > min(len(base.payload) + MAX_AMENDMENT_BYTES, MAX_MANIFEST_BYTES):
+        raise Refused(Reason.OVERSIZED)
+    draft = envelope.decode(message.draft, Draft)
+    tender, manifest = tender_of(base, signer), amended(base, draft)
+    # Rule 4, against commitments of the tender's own making, whose key he would know.
+    endorsed = count_signers(
+        draft.cores, message.endorsements, ENDORSEMENT, statement(base, message.draft)
+    )
+    if endorsed < len(draft.cores) or tender not in draft.tenders:
+        raise Refused(Reason.CHARTER, "not all of its cores have endorsed it")
+    return SignedManifest(manifest, payload, base, draft.tenders)
+
+
+def read_verdict(root: Root, payload: bytes) -> Verdict:
+    signer, verdict = envelope.read(root, payload, Verdict)
+    check_signer(root, signer, verdict)
+    return verdict
+
+
+def outranks(new: SignedManifest, held: SignedManifest) -> bool:
+    """Against a replayed manifest, which could bring back a revoked router or an old key.
+
+    The root's is judged against the root's last alone, so no amendment can stand in its way.
+    """
+    ours, theirs = held.by_root, new.by_root
+    same_root = ours.payload == theirs.payload
+    return new.body.version > held.body.version and (same_root or theirs.body.follows(ours.body))
+
+
+def read_proof(root: Root, payload: bytes, kind: type[T]) -> tuple[Subject, T]:
+    """On a link. Against a delegate that would pass for a router."""
+    signer, proof = envelope.read(root, payload, kind)
+    if signer.power:
+        raise Refused(Reason.CERTIFICATE)
+    return signer, proof
+
+
+def _read_roots(root: Root, payload: bytes) -> SignedManifest:
     signer, manifest = envelope.read(root, payload, Manifest)
     check_signer(root, signer, manifest)
     try:
@@ -89,9 +157,3 @@ def read_manifest(root: Root, payload: bytes) -> SignedManifest:
     except Invalid:
         raise Refused(Reason.MALFORMED, "a commitment is not a point of the group") from None
     return SignedManifest(manifest, envelope.trimmed(payload))
-
-
-def read_verdict(root: Root, payload: bytes) -> Verdict:
-    signer, verdict = envelope.read(root, payload, Verdict)
-    check_signer(root, signer, verdict)
-    return verdict

@@ -33,13 +33,13 @@ from meshkey.agent.radio.listing import Listing
 from meshkey.controller.cli import meshkey
 from meshkey.controller.mesh import findings as status
 from meshkey.controller.mesh.backup import BackupFiles
-from meshkey.controller.mesh.inventory import Limits
 from meshkey.controller.mesh.listing import ListedRouter
 from meshkey.controller.mesh.live_map import LiveMap
 from meshkey.controller.mesh.log import LogEntry
 from meshkey.controller.mesh.marks import Marks
 from meshkey.controller.mesh.rates import Estimate
 from meshkey.controller.mesh.scheduling import Timetable
+from meshkey.controller.mesh.state import Limits
 from meshkey.controller.mesh.status import MeshStatus
 from meshkey.controller.mesh.targets import TargetGroup
 from meshkey.controller.placement import Plan
@@ -55,7 +55,10 @@ FOLDERS = "agent benchmarks controller crypto deploy examples host protocol syst
 DOCUMENTS = {
     "status": [MeshStatus],
     "plan": [Plan],
-    "apply, revoke, refresh, rekey": ["controller/views/change.py:change_document"],
+    "apply, revoke, refresh, rekey": [
+        "controller/views/change.py:change_document",
+        "controller/cli/revoke.py:_end_delegates",
+    ],
     "routers": [ListedRouter, "controller/views/routers.py:print_listing"],
     "routers set, routers replace, routers retire": [
         "controller/cli/routers_set.py:command",
@@ -77,6 +80,11 @@ DOCUMENTS = {
     "limits": [Limits],
     "init": ["controller/cli/init.py:init"],
     "enroll": ["controller/cli/enroll.py:enroll"],
+    "delegate": [
+        "controller/cli/delegate.py:_delegate",
+        "controller/views/delegates.py:print_delegates",
+    ],
+    "passphrase": ["controller/cli/passphrase.py:passphrase"],
     "backup": [BackupFiles, "controller/views/backup.py:print_backup"],
     "restore": ["controller/views/backup.py:print_restore"],
     "targets": [TargetGroup, "controller/mesh/targets.py:list_targets"],

@@ -16,6 +16,7 @@ import subprocess
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from ...crypto.identity import OPERATOR_PREFIX
 from ...host.bundle import CERTIFICATE_FILE, KEY_FILE, ROOT_FILE
 from ...host.errors import InputError, OperationError
 from ...host.files import write_private
@@ -77,7 +78,7 @@ def shut_out(state_dir: Path, listed: Iterable[str], is_revoked: Callable[[str],
     """
     acl = state_dir / ACL_FILE
     earlier = re.findall(r"(?m)^user (.+)$", acl.read_text("latin-1")) if acl.exists() else []
-    revoked = {*listed, *filter(is_revoked, earlier)}
+    revoked = {*listed, *(n for n in earlier if n.startswith(OPERATOR_PREFIX) or is_revoked(n))}
     denials = "".join(f"\nuser {name}\ntopic deny #\n" for name in sorted(revoked))
     if (denials or acl.exists()) and _write_if_changed(acl, _PATTERNS + denials):
         _reload_mosquitto(state_dir / CONFIG_FILE)

@@ -21,8 +21,9 @@ from ...protocol.wire.fields import as_text
 from ...protocol.wire.messages import Report
 from ..mesh.caches import remember_macs
 from ..mesh.calls import with_caller
-from ..mesh.enrolment import check_key, credentials, entry_for, read_request
+from ..mesh.enrolment import check_key, credentials, enrolled_router, entry_for, read_request
 from ..mesh.inventory import Inventory
+from ..mesh.syncing import survey_and_learn
 from ..packaging import package_for
 from .planning import Adoption, RouterPlan
 from .requirements import missing_packages
@@ -82,13 +83,13 @@ class Adopter:
         self._lock = threading.Lock()
         self._outcomes: dict[str, RouterResult] = {}
         self._done = 0
-        self.replaced: list[str] = []
-        """The aliases of the old keys, which are yet to be revoked."""
 
     def adopt(self, adoption: Adoption) -> dict[str, RouterResult]:
         """By name, for each router that can take part."""
         inventory, routers = self._inventory, adoption.fit
         self._outcomes = {each.name: RouterResult() for each in routers}
+        if inventory.state.restored and any(each.may_replace for each in routers):
+            with_caller(inventory, survey_and_learn, self._timeout)  # for their present keys
         packages = self._get_packages(routers)
         if adoption.password:
             password = adoption.password + b"\n"
@@ -167,7 +168,7 @@ class Adopter:
             self._say(f"{name}: running ({self._done} of {len(self._outcomes)})")
 
     def _replace_key(self, new: Subject) -> None:
-        if self._inventory.state.routers[new.name].public_key == new.public_key:
+        if enrolled_router(self._inventory, new.name).public_key == new.public_key:
             return
         # Fresh installs often share a host name, and the router that has it must not be evicted.
         if new.name in self._inquire({new.name}):
@@ -175,7 +176,7 @@ class Adopter:
                 f"the router that is enrolled as {new.name} still answers: see --name"
             )
         check_key(self._inventory, new)
-        self.replaced.append(self._inventory.give_up_key(new.name, new_key=new.public_key))
+        self._inventory.give_up_key(new.name, new_key=new.public_key)
 
     def _inquire(self, names: Container[str]) -> dict[str, Report]:
         peers = [each for each in self._inventory.peers if each.name in names]

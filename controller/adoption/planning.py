@@ -19,7 +19,8 @@ from ...host.errors import InputError
 from ...protocol.wire.cutover import Stage
 from ...protocol.wire.fields import as_text
 from ..mesh.enrolment import check_name
-from ..mesh.inventory import Inventory, MeshDefaults
+from ..mesh.inventory import Inventory
+from ..mesh.state import MeshDefaults
 from ..mesh.stragglers import behind
 from ..packaging import PackageInfo
 from . import requirements

@@ -13,7 +13,9 @@ from pathlib import Path
 import click
 
 from ...host.command import run
+from ...host.passphrases import PASSPHRASES
 from .options import WORDS
+from .options.passphrases import ask_with
 
 # In the order that `--help` shows.
 COMMANDS = (
@@ -35,6 +37,8 @@ COMMANDS = (
     "log",
     "mark",
     "limits",
+    "delegate",
+    "passphrase",
     "backup",
     "restore",
     "targets",
@@ -72,11 +76,24 @@ class _LazyGroup(click.Group):
     show_envvar=True,
     help="The controller's state.",
 )
+@click.option(
+    "--passphrase-file",
+    type=click.Path(dir_okay=False, path_type=Path),
+    envvar="MESHKEY_PASSPHRASE_FILE",
+    show_envvar=True,
+    help="Holds the root key's passphrase.  [default: ask]",
+)
+@click.option(
+    "--passphrase-fd", type=click.IntRange(0, 1 << 20), help="The same, from a descriptor."
+)
 @click.version_option(package_name="meshkey")
 @click.pass_context
-def meshkey(ctx: click.Context, directory: Path) -> None:
+def meshkey(
+    ctx: click.Context, directory: Path, passphrase_file: Path | None, passphrase_fd: int | None
+) -> None:
     """Place, start and look after the key service of a wireless mesh."""
     ctx.obj = directory
+    PASSPHRASES.ask = ask_with(passphrase_file, passphrase_fd)
 
 
 def main() -> None:

@@ -93,8 +93,10 @@ def adopt(
             at_hand.ask()
             outcomes = adopter.adopt(adoption)
         print_adopted(adoption, outcomes, has_service=bool(inventory.manifest), as_json=as_json)
-        if adopter.replaced and inventory.manifest:
-            _revoke_old_keys(at_hand, tuple(adopter.replaced))
+        unfinished = inventory.unrevoked | inventory.exposed_to
+        aliases = unfinished & {alias for name in outcomes for alias in inventory.old_keys(name)}
+        if aliases and inventory.manifest:
+            _revoke_old_keys(at_hand, tuple(sorted(aliases)))
         failed = [name for name, each in outcomes.items() if each.failure]
         if left := [*(each.label for each in adoption.routers if each.obstacle), *failed]:
             raise OperationError(f"{'cannot be' if dry_run else 'not'} adopted: {name_some(left)}")

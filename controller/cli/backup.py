@@ -25,6 +25,7 @@ def backup(
 ) -> None:
     """Write the controller's state to FILE, encrypted, and its key to FILE.part1 and so on."""
     inventory = Inventory(directory)
+    inventory.keys.check_root()
     files = backups.plan_backup(file, parts, needed or parts // 2 + 1)
     if not dry_run:
         backups.back_up(inventory, files)

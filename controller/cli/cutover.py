@@ -9,7 +9,6 @@ from ...protocol.wire.cutover import Stage
 from ..mesh.attempt import MAX_REVERT_SECONDS, check_confirmed, cut_over, preview_cutover
 from ..mesh.calls import over_mqtt
 from ..mesh.cutover import Cutover
-from ..mesh.inventory import InventoryCopy
 from ..views.cutover import describe_cutover, print_end
 from ..views.output import DRY_RUN, confirm
 from .options import (
@@ -58,7 +57,7 @@ def cutover(
             confirm()
 
     if dry_run:
-        with InventoryCopy.changing(directory) as copy:
+        with holding(directory, dry_run=True) as copy:
             plan = preview_cutover(copy, goal, leave_out=leave_out, call=over_mqtt(copy, timeout))
         say(describe_cutover(plan, revert_after) + f"\n{DRY_RUN}" * bool(plan.routers))
         print_end(plan, None, as_json=as_json)

@@ -7,7 +7,7 @@ import click
 from ..mesh import marks
 from ..views.marks import print_limits, warn_of_conflict
 from .options import Seconds, json_option
-from .options.folder import holding
+from .options.folder import holding, looking
 
 
 @click.command()
@@ -19,7 +19,7 @@ from .options.folder import holding
 def limits(directory: Path, /, as_json: bool, **options: float | None) -> None:
     """Set the limits under which cores are placed, and show them."""
     changes = {name: value for name, value in options.items() if value is not None}
-    with holding(directory) as inventory:
+    with holding(directory) if changes else looking(directory) as inventory:
         marks.set_limits(inventory, **changes)
     warn_of_conflict(marks.conflict(inventory))
     print_limits(inventory.state.limits, as_json=as_json)

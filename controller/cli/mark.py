@@ -7,7 +7,7 @@ import click
 from ..mesh import marks
 from ..views.marks import print_marks, warn_of_conflict
 from .options import json_option
-from .options.folder import complete_router, holding
+from .options.folder import complete_router, holding, looking
 
 
 @click.command()
@@ -28,7 +28,7 @@ def mark(
     changes = {name: value for name, value in options.items() if value is not None}
     if changes and not names:
         raise click.UsageError("name the routers to mark")
-    with holding(directory) as inventory:
+    with holding(directory) if changes else looking(directory) as inventory:
         marks.mark(inventory, names, **changes)
     warn_of_conflict(marks.conflict(inventory))
     print_marks(marks.marked_routers(inventory), as_json=as_json)

@@ -1,20 +1,29 @@
 """`meshkey revoke`."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import click
 
+from ...host.names import name_some
 from ..mesh.changes import ChangeRequest
+from ..mesh.delegating import is_delegate, revoke_delegates
 from ..mesh.inventory import Inventory
+from ..mesh.operation import check_result
 from ..mesh.revocations import check_revocable
+from ..views.change import print_change, print_result
+from ..views.delegates import describe_ending
 from .options import cores_option, threshold_option
-from .options.change import ChangeOptions, change_options, checked_size, run_change
-from .options.folder import complete_router
+from .options.change import ChangeOptions, change_options, changing, checked_size, run_change
+from .options.folder import complete_router_or_delegate
 
 
 @click.command()
 @change_options
-@click.argument("names", metavar="NAME...", nargs=-1, required=True, shell_complete=complete_router)
+@click.argument(
+    "names", metavar="NAME...", nargs=-1, required=True, shell_complete=complete_router_or_delegate
+)
 @click.option("--unlisted", is_flag=True, help="Allow a name that this folder never enrolled.")
 @cores_option
 @threshold_option
@@ -26,6 +35,31 @@ def revoke(
     threshold: int | None,
     how: ChangeOptions,
 ) -> None:
-    """Shut routers out for good: the others move to keys that these cannot get."""
-    check_revocable(Inventory(directory), names, unlisted=unlisted)
-    run_change(directory, ChangeRequest(checked_size(cores, threshold), revoke=names), how)
+    """Shut routers out for good, or end delegates and undo what they did."""
+    inventory, size = Inventory(directory), checked_size(cores, threshold)
+    inventory.keys.check_root()
+    delegates = [name for name in names if is_delegate(inventory, name)]
+    routers = tuple(name for name in names if name not in delegates)
+    check_revocable(inventory, routers, unlisted=unlisted)
+    request = ChangeRequest(size, revoke=routers)
+    if delegates:
+        _end_delegates(directory, delegates, request, how)
+    else:
+        run_change(directory, request, how)
+
+
+def _end_delegates(
+    directory: Path, names: list[str], request: ChangeRequest, how: ChangeOptions
+) -> None:
+    with changing(directory, how) as at_hand:
+        inventory, conduct = at_hand.inventory, at_hand.conduct
+        at_hand.say(describe_ending(inventory, names, request.revoke))
+        result = revoke_delegates(inventory, names, at_hand.run, conduct)
+        if (inventory.undo or request.revoke or request.size) and not how.dry_run:
+            at_hand.say(f"{name_some(names)} can do nothing more.")
+            show = partial(print_change, grace=conduct.grace, as_json=how.as_json)
+            # After a rerun the first step has had nothing to ask about.
+            approve = show if result.change.needed else conduct.approve
+            result = at_hand.run(inventory, request, replace(conduct, approve=approve))
+        print_result(result, {"delegates": names}, with_names=True, as_json=how.as_json)
+        check_result(request, result)

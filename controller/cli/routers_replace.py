@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ..mesh.replacing import choose_key, hand_out, replace_router
+from ..mesh.replacing import choose_key, hand_out, look_first, replace_router
 from ..views.routers import describe_replacement
 from .options import FILE, cores_option, threshold_option
 from .options.change import ChangeOptions, change_options, changing, checked_size
@@ -30,14 +30,13 @@ def command(
     """Give a router a new key under the same name, as for new hardware, and revoke the old key."""
     bundle, size = out or Path(name), checked_size(cores, threshold)
     with changing(directory, how) as at_hand:
+        look_first(at_hand.inventory, name, at_hand.conduct)
         new = choose_key(at_hand.inventory, name, request, bundle)
 
         def write() -> None:
             if not how.dry_run:
                 hand_out(at_hand.inventory, new, bundle)
-                at_hand.say(
-                    f"Wrote the new bundle. Copy the files in {bundle} to its /etc/meshkey."
-                )
+                at_hand.say(f"Wrote the bundle. Copy the files in {bundle} to its /etc/meshkey.")
 
         is_new = new.subject != at_hand.inventory.core(name).subject
         at_hand.say(describe_replacement(name, is_new=is_new))

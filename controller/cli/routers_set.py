@@ -8,9 +8,9 @@ import msgspec
 from ...host.errors import InputError
 from ...host.names import name_some
 from ...host.units import parse_number
-from ..mesh.inventory import Place
 from ..mesh.moving import moved, set_router
 from ..mesh.positions import positions_on, set_positions
+from ..mesh.state import Place
 from ..views.output import warn
 from ..views.routers import describe_setting
 from .options import FILE

@@ -7,11 +7,12 @@ import click
 from ...host.errors import OperationError
 from ...host.files import check_replaceable, write_public
 from ..mesh.calls import with_caller
-from ..mesh.inventory import Inventory, InventoryCopy
+from ..mesh.inventory import Inventory
 from ..mesh.status import MeshStatus, take_status
 from ..views.output import print_json
 from ..views.status import print_status
 from .options import FILE, json_option, timeout_option
+from .options.folder import looking
 
 
 @click.command()
@@ -30,12 +31,12 @@ def status(
     ctx: click.Context, fail_on: str, html: Path | None, timeout: float, as_json: bool
 ) -> None:
     """Say whether the mesh is healthy, how many cores it can lose, and what to do."""
-    inventory = InventoryCopy(ctx.obj)
-    found = (
-        _with_map(inventory, html, timeout)
-        if html
-        else with_caller(inventory, take_status, timeout)
-    )
+    with looking(ctx.obj) as inventory:
+        found = (
+            _with_map(inventory, html, timeout)
+            if html
+            else with_caller(inventory, take_status, timeout)
+        )
     if as_json:
         print_json(found)
     else:

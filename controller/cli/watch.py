@@ -8,17 +8,18 @@ from pathlib import Path
 import click
 
 from ..mesh.calls import Caller, with_caller
-from ..mesh.inventory import Inventory, InventoryCopy
+from ..mesh.inventory import Inventory
 from ..mesh.overview import take_overview
 from ..mesh.survey import Survey
 from ..mesh.syncing import survey_and_examine
 from ..mesh.watch_rounds import WatchRounds
 from ..mesh.watching import Policy
 from ..views.output import confirm, warn
-from ..views.watch import SAYINGS, WatchMetrics
+from ..views.watch import ON_THE_ROOT_KEY, SAYINGS, WatchMetrics
 from ..views.web.server import MapServer
 from .options import Seconds, dry_run_option, grace_option, timeout_option, yes_option
 from .options.change import ChangeOptions, run_change
+from .options.folder import looking
 
 _LONG = Seconds(0, 366 * 86400)
 
@@ -79,7 +80,13 @@ def watch(
     timeout: float,
 ) -> None:
     """Keep surveying; replace cores that stay dead, and move cores for a lasting gain."""
-    Inventory(directory)
+    keys = Inventory(directory).keys
+    if not (keys.may_tend or dry_run):
+        click.echo("This delegate may only look, so nothing will be changed.")
+        dry_run = True
+    if keys.is_root and not (dry_run and keys.has_passphrase):
+        keys.authority()  # Its passphrase is asked for now, while somebody is there.
+        warn(ON_THE_ROOT_KEY)
     click.echo(
         f"Surveying every {interval:g} s. A core is replaced after {dead_seconds:g} s of silence, "
         f"and cores move for a gain of over {gain}% that lasts {gain_seconds:g} s."
@@ -96,15 +103,15 @@ def watch(
 
     def one_round(last: str) -> str:
         look = survey_and_examine if dry_run else rounds.look_and_tell
-        inventory = InventoryCopy(directory)
 
         async def look_and_show(caller: Caller) -> Survey:
             survey = await look(caller)
             if server:
-                server.show(inventory, await take_overview(caller, survey))
+                server.show(caller.inventory, await take_overview(caller, survey))
             return survey
 
-        survey = with_caller(inventory, look_and_show, timeout)
+        with looking(directory) as inventory:
+            survey = with_caller(inventory, look_and_show, timeout)
         decision = rounds.watcher.judge(inventory, survey, time.monotonic())
         metrics.show(survey, decision)
         if decision.reason != last:

@@ -9,5 +9,8 @@
 - `cutover.py` plans a cutover, `stragglers.py` finds who it would cut off, and `attempt.py` runs
   it.
 - `moving.py`, `replacing.py`, `retiring.py` and `scheduling.py` build on a change.
+- `keys.py` and `protecting.py` hold the root key. `delegating.py` makes and ends delegates,
+  `charters.py` says what they may do, `amending.py` is a delegate's change, and `learning.py` takes
+  in what another folder has done.
 - `watching.py` and `watch_rounds.py` are `meshkey watch`. The rest need no network.
 """

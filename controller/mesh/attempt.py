@@ -19,7 +19,7 @@ from ...protocol.wire.cutover import Stage, Terms
 from ...protocol.wire.messages import CUTOVER, CutoverReport, Inquiry, Report, Trial, Verdict
 from .calls import Call, Caller
 from .cutover import Cutover, ask_about_links, at_rest, check_cutover, link_reports, plan_cutover
-from .inventory import Inventory, InventoryCopy
+from .inventory import Inventory
 from .stragglers import components
 from .survey import Survey
 from .syncing import introduce, survey_and_examine, synchronise
@@ -53,9 +53,7 @@ class _Failed(Exception):
     """The attempt must be called off."""
 
 
-def preview_cutover(
-    inventory: InventoryCopy, goal: Stage, *, leave_out: bool, call: Call
-) -> Cutover:
+def preview_cutover(inventory: Inventory, goal: Stage, *, leave_out: bool, call: Call) -> Cutover:
     """The dry run. It sends the routers only questions."""
     survey = call(survey_and_examine)
     plan = plan_cutover(inventory, survey, call(partial(link_reports, survey=survey)), goal)
@@ -106,7 +104,7 @@ async def _finish_earlier(caller: Caller, say: Say) -> tuple[Survey, dict[str, C
     able = survey.able_to(CUTOVER)
     awaited = not survey.silent and able <= reports.keys() and all(map(_has_time, ours.values()))
     verdicts = {
-        name: envelope.sign(caller.operator, Verdict(each.terms.attempt, None))
+        name: envelope.sign(caller.speaker, Verdict(each.terms.attempt, None))
         for name, each in busy.items()
         if each.terms and name not in ours
     }
@@ -283,7 +281,7 @@ class Attempt:
     async def _call_off(self) -> str:
         caller, names = self._caller, list(self._terms)
         self._say("Not confirmed. Waiting for the routers to go back.")
-        verdict = envelope.sign(caller.operator, Verdict(self._id, None))
+        verdict = envelope.sign(caller.speaker, Verdict(self._id, None))
         await _send(caller, names, verdict)
         deadline = self._ends_at + 2 * self._cutover.dwell + RETURN_SECONDS
         if missing := await _await_rest(caller, names, deadline):
@@ -297,7 +295,7 @@ class Attempt:
     async def _confirm(self) -> Confirmed:
         caller, goal = self._caller, self._cutover.goal
         lost = {(min(each), max(each)) for each in self._moving - self._links_up()}
-        verdict = envelope.sign(caller.operator, Verdict(self._id, goal))
+        verdict = envelope.sign(caller.speaker, Verdict(self._id, goal))
         caller.inventory.update(verdict=verdict)
         waiting, keeping = set(self._terms), []
         while waiting and caller.now() < self._ends_at:

@@ -18,17 +18,21 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from msgspec import Meta
 
+from ...crypto.identity import key_to_pem
+from ...crypto.passphrase import is_protected
 from ...host.bundle import BOOTSTRAP_FILE, ROOT_FILE
 from ...host.errors import InputError
 from ...host.files import read_bytes, read_text, write_private
 from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
 from .backup_age import note_backup
-from .inventory import KEY_FILE, MAX_STATE_BYTES, STATE_FILE, Inventory, State
+from .inventory import Inventory
+from .keys import ROOT_KEY_FILE
 from .log import LOG_FILE, OLDER_LOG_FILE
+from .state import MAX_STATE_BYTES, STATE_FILE, State
 
 MAX_PARTS = 255
 # The state comes last: a folder counts as a network once that file is there.
-_FILES = (ROOT_FILE, KEY_FILE, BOOTSTRAP_FILE, OLDER_LOG_FILE, LOG_FILE, STATE_FILE)
+_FILES = (ROOT_FILE, ROOT_KEY_FILE, BOOTSTRAP_FILE, OLDER_LOG_FILE, LOG_FILE, STATE_FILE)
 _PURPOSE = b"meshkey/1/backup"
 _PART = re.compile(r"meshkey-part-1 ([0-9a-f]{8}) ([0-9]{1,3}) ([0-9a-f]{32}) ([0-9a-f]{4})")
 
@@ -68,7 +72,10 @@ def plan_backup(path: Path, parts: int, needed: int) -> BackupFiles:
 
 def back_up(inventory: Inventory, to: BackupFiles) -> None:
     present = [inventory.folder / name for name in _FILES if (inventory.folder / name).exists()]
-    content = msgspec.json.encode({each.name: each.read_bytes() for each in present})
+    files = {each.name: each.read_bytes() for each in present}
+    # Without its passphrase, so that the parts alone recover from a forgotten one.
+    files[ROOT_KEY_FILE] = key_to_pem(inventory.authority.key)
+    content = msgspec.json.encode(files)
     key, nonce = secrets.token_bytes(16), secrets.token_bytes(12)
     backup = Backup(to.needed, nonce, AESGCM(key).encrypt(nonce, content, _PURPOSE))
     shares = Shamir.split(to.needed, len(to.parts), key)
@@ -99,20 +106,28 @@ def open_backup(path: Path, parts: Sequence[Path]) -> dict[str, bytes]:
 
 
 def is_restorable(files: dict[str, bytes], folder: Path) -> bool:
-    """False if `folder` has this network already; what it knows may be newer than the backup."""
-    if (folder / STATE_FILE).exists() or (folder / KEY_FILE).exists():
-        if not (folder / KEY_FILE).exists() or read_bytes(folder / KEY_FILE) != files[KEY_FILE]:
-            raise InputError(f"{folder} already holds another network; give another --dir")
-        if (folder / STATE_FILE).exists():
-            Inventory(folder)  # a damaged one is reported
-            return False
+    """False if `folder` has this network already, with a key that needs no passphrase."""
+    key = read_bytes(folder / ROOT_KEY_FILE) if (folder / ROOT_KEY_FILE).exists() else b""
+    if is_protected(key):
+        is_ours = read_bytes(folder / ROOT_FILE) == files[ROOT_FILE]
+    else:
+        is_ours = key == files[ROOT_KEY_FILE] or not (key or (folder / STATE_FILE).exists())
+    if not is_ours:
+        raise InputError(
+            f"{folder} already holds another network or a delegate; give another --dir"
+        )
+    if (folder / STATE_FILE).exists():
+        return Inventory(folder).keys.has_passphrase  # A damaged one is reported.
     return True
 
 
 def restore(files: dict[str, bytes], folder: Path) -> bool:
-    """Returns whether it has written anything."""
+    """Returns whether it has written anything. What a folder knows may be newer, and is kept."""
     if not is_restorable(files, folder):
         return False
+    if (folder / STATE_FILE).exists():
+        write_private(folder / ROOT_KEY_FILE, files[ROOT_KEY_FILE], for_folder_owner=True)
+        return True
     state = msgspec.json.decode(files[STATE_FILE], type=State)
     state = msgspec.structs.replace(state, restored=True, knew_key_is_whole=False)
     files = files | {STATE_FILE: msgspec.json.encode(state)}

@@ -42,4 +42,5 @@ def _digests(inventory: Inventory) -> dict[str, bytes]:
     """Cores, revocations and the schedule are left out, since the manifest has them."""
     state = inventory.state
     parts = {"routers": sorted(state.routers.items()), "limits": state.limits}
+    parts |= {"delegates": sorted(state.delegates.items())} if state.delegates else {}
     return {what: envelope.digest(msgspec.json.encode(each)) for what, each in parts.items()}

@@ -12,7 +12,7 @@ from ...host.files import write_private
 from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
 from ...protocol.wire.fields import Name
 from ...protocol.wire.links import Mac
-from ...protocol.wire.messages import Report
+from ...protocol.wire.messages import DELEGATES, Report
 from .inventory import Inventory
 
 MACS_FILE = "macs.json"
@@ -31,6 +31,7 @@ class LastSeen(msgspec.Struct, frozen=True, array_like=True):
     version: str
     is_silent: bool = False
     """It has not answered when it was last asked."""
+    knows_delegates: bool = False
 
 
 class _Seen(Stored, frozen=True):
@@ -62,7 +63,9 @@ def remember_answers(
     seen, now = last_seen(inventory), int(time.time())
     for name in asked:
         if name in reports:
-            seen[name] = LastSeen(now, reports[name].status.version or FIRST_VERSION)
+            said = reports[name].status
+            version = said.version or FIRST_VERSION
+            seen[name] = LastSeen(now, version, knows_delegates=DELEGATES in said.capabilities)
         elif name in seen:
             seen[name] = msgspec.structs.replace(seen[name], is_silent=True)
     by_key = {inventory.state.routers[name].public_key.hex(): each for name, each in seen.items()}

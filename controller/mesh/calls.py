@@ -5,8 +5,10 @@ import contextlib
 import secrets
 from collections.abc import Awaitable, Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol, TypeVar
 
+from ...crypto.identity import Identity
 from ...host.mqtt.dialer import Dialer
 from ...protocol.errors import Refused
 from ...protocol.router.exchange import Round
@@ -14,6 +16,7 @@ from ...protocol.trust import read_manifest
 from ...protocol.wire import envelope
 from ...protocol.wire.manifest import Manifest, Peer, SignedManifest
 from ...protocol.wire.messages import Answer, Ask, CommandReply, Inquiry, Report, Secret
+from .caches import last_seen
 from .inventory import Inventory
 
 TIMEOUT_SECONDS = 5.0
@@ -33,31 +36,60 @@ class _Pending:
 
 
 class Caller:
-    """The controller on the network, under an operator's name that lasts for one command."""
+    """The controller on the network, as the root or as a delegate."""
 
-    def __init__(self, inventory: Inventory, timeout: float) -> None:
-        self.inventory, self.timeout = inventory, timeout
-        self.operator = inventory.authority.operator()
-        self.dialer = Dialer(self.operator.name, inventory.tls(self.operator), self._hear)
+    def __init__(self, inventory: Inventory, speaker: Identity, timeout: float) -> None:
+        self.inventory, self.speaker, self.timeout = inventory, speaker, timeout
+        self.is_root = speaker.public_key == inventory.root.operator.public_key
         self._calls: dict[bytes, _Pending] = {}
+
+    @cached_property
+    def dialer(self) -> Dialer:
+        return Dialer(self.speaker.name, self.inventory.keys.tls(self.speaker), self._hear)
 
     async def call(
         self, peers: Sequence[Peer], message: envelope.Message, *, first: bytes | None = None
     ) -> dict[str, tuple[CommandReply | Answer, bytes]]:
         """The replies that came in time, read and as signed. `first` goes ahead of each try."""
-        payload = envelope.sign(self.operator, message)
-        call = self._calls[envelope.digest(payload)] = _Pending({peer.name for peer in peers})
+        payload, standing = envelope.sign(self.speaker, message), self._standing_for(message)
+        call = _Pending({peer.name for peer in peers})
+        names = [envelope.digest(each) for each in (payload, standing) if each]
+        self._calls |= dict.fromkeys(names, call)
+
+        def payloads(peer: Peer) -> list[bytes]:
+            may_be_old = standing and peer.name not in self._known_as_new
+            return list(filter(None, (first, payload, standing if may_be_old else None)))
+
+        try:
+            await self._repeat(peers, call, payloads)
+        finally:
+            for each in names:
+                self._calls.pop(each, None)
+        return call.replies
+
+    async def _repeat(
+        self, peers: Sequence[Peer], call: _Pending, payloads: Callable[[Peer], list[bytes]]
+    ) -> None:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(self.timeout):
                 while call.waiting:
                     for peer in peers:
-                        if peer.name in call.waiting:
-                            if first:
-                                self.dialer.send(peer, first)
-                            self.dialer.send(peer, payload)
+                        for each in payloads(peer) if peer.name in call.waiting else ():
+                            self.dialer.send(peer, each)
                     with contextlib.suppress(TimeoutError):
                         await asyncio.wait_for(call.done.wait(), REPEAT_SECONDS)
-        return self._calls.pop(envelope.digest(payload)).replies
+
+    def _standing_for(self, message: envelope.Message) -> bytes | None:
+        """What a delegate sends in place of an inquiry, to routers that know only the root."""
+        grant = self.inventory.keys.grant
+        if self.is_root or grant is None or not isinstance(message, Inquiry):
+            return None
+        return grant.standing_inquiries[message.with_links or message.with_cutover]
+
+    @cached_property
+    def _known_as_new(self) -> set[str]:
+        seen = last_seen(self.inventory).items()
+        return {name for name, each in seen if each.knows_delegates and not each.is_silent}
 
     async def inquire(
         self, peers: Sequence[Peer], *, push: SignedManifest | None = None
@@ -71,7 +103,7 @@ class Caller:
     ) -> dict[str, tuple[Secret, ...]]:
         """Ask as a router does, for partials or sessions. What comes back is not checked yet."""
         names = [peer.name for peer in peers]
-        round_ = Round(self.operator, kind, manifest, None, names, 0.0, instance=b"operator")
+        round_ = Round(self.speaker, kind, manifest, None, names, 0.0, instance=b"operator")
         found = {}
         for name, (answer, _) in (await self.call(peers, round_.ask)).items():
             with contextlib.suppress(Refused):
@@ -132,11 +164,11 @@ def over_mqtt(inventory: Inventory, timeout: float) -> Call:
 def with_caller(
     inventory: Inventory, work: Callable[[Caller], Awaitable[T]], timeout: float = TIMEOUT_SECONDS
 ) -> T:
-    async def main() -> T:
-        caller = Caller(inventory, timeout)
+    async def main(caller: Caller) -> T:
         try:
             return await work(caller)
         finally:
             await caller.dialer.close()
 
-    return asyncio.run(main())
+    with inventory.speaker() as speaker:
+        return asyncio.run(main(Caller(inventory, speaker, timeout)))

@@ -1,15 +1,16 @@
 """Holding a ceremony, and going on with other dealers where one fails."""
 
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from msgspec.structs import replace
 
 from ...host.errors import OperationError
 from ...protocol.ceremony.coordinator import Blame, Ground, coordinate
-from ...protocol.errors import Refused
+from ...protocol.errors import Reason, Refused
+from ...protocol.wire import envelope
 from ...protocol.wire.manifest import Core
-from ...protocol.wire.messages import Agenda, DealOrder
+from ...protocol.wire.messages import Agenda, DealOrder, Refusal
 from .calls import Caller
 from .inventory import Inventory
 
@@ -70,7 +71,8 @@ def _explain(blame: Blame) -> str:
 
 async def _coordinate(caller: Caller, agenda: Agenda) -> tuple[bytes, ...]:
     inventory, base = caller.inventory, caller.inventory.manifest
-    rounds = coordinate(inventory.root, agenda, base.body if base else None)
+    bond = envelope.digest(base.payload) if base and not caller.is_root else b""
+    rounds = coordinate(inventory.root, agenda, base.body if base else None, bond)
     peers, message = next(rounds)
     while True:
         dealing = isinstance(message, DealOrder)
@@ -80,6 +82,8 @@ async def _coordinate(caller: Caller, agenda: Agenda) -> tuple[bytes, ...]:
         if dealing and agenda.old_dealers:
             _note_members(inventory, agenda)
         replies = await caller.call(peers, message, first=base.payload if base else None)
+        if not caller.is_root:
+            check_not_turned_away(replies, len(peers))
         if silent := [peer for peer in peers if peer.name not in replies]:
             why = caller.why_silent(silent[0])
             raise Blame(silent[0].name, Ground.FAILURE, why, as_dealer=dealing)
@@ -88,6 +92,15 @@ async def _coordinate(caller: Caller, agenda: Agenda) -> tuple[bytes, ...]:
         except StopIteration as done:
             commitments: tuple[bytes, ...] = done.value
             return commitments
+
+
+def check_not_turned_away(replies: Mapping[str, tuple[object, bytes]], asked: int) -> None:
+    """Routers that turn a tender away are not at fault. One alone may lie, and so is blamed."""
+    refusals = [each for each, _ in replies.values() if isinstance(each, Refusal)]
+    away = [each for each in refusals if each.reason in (Reason.BUSY, Reason.CHARTER)]
+    if away and len(away) >= min(2, asked):
+        later = " Try again in two minutes." * (away[0].reason is Reason.BUSY)
+        raise OperationError(f"the routers refuse: {away[0].detail}. No core changed.{later}")
 
 
 def _note_members(inventory: Inventory, agenda: Agenda) -> None:

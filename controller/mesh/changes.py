@@ -6,12 +6,16 @@ from typing import TYPE_CHECKING, Literal
 
 from ...host.errors import InputError, OperationError
 from ...host.names import name_some
+from ...protocol.wire.charter import ROOM
 from ...protocol.wire.fields import CROWDED
 from ...protocol.wire.manifest import Core, Manifest, Schedule
+from ...protocol.wire.messages import DELEGATES
+from .charters import candidates, dropped_candidates, is_outdated
 from .choosing import Constraints, by_the_map, without_the_map
 from .generations import is_misdated
-from .inventory import NO_KEY, Inventory
+from .inventory import Inventory
 from .revocations import advise_on_room, next_revocations, unable_to_shorten
+from .state import NO_KEY
 from .survey import Survey
 from .syncing import is_forked
 
@@ -39,6 +43,8 @@ class ChangeRequest:
     """Routers that are to be cores no longer. They may still deal, and so hand their place over."""
     keep_cores: bool = False
     """Change nothing about the cores and their shares, even if some are silent."""
+    at_once: bool = False
+    """Only bar the delegates that are revoked, whatever state the service is in."""
     schedule: Schedule | None = None
     refresh: bool = False
     rekey: bool = False
@@ -125,6 +131,8 @@ def propose(inventory: Inventory, survey: Survey, request: ChangeRequest) -> Cha
     schedule = None if request.schedule == old.generation.schedule else request.schedule
     repairs = _repairs(inventory, old, as_it_is)
     as_it_is = replace(as_it_is, repairs=repairs, retired=retired, schedule=schedule)
+    if request.at_once:
+        return replace(as_it_is, revoke=())
     if request.keep_cores:
         if is_forked(survey.manifests) or (as_it_is.starts_generation and not can_sign(as_it_is)):
             raise OperationError(
@@ -190,6 +198,10 @@ def _revocable(inventory: Inventory, survey: Survey, request: ChangeRequest) -> 
 
 
 def _repairs(inventory: Inventory, old: Manifest, change: Change) -> tuple[str, ...]:
+    if not inventory.keys.is_root:
+        return ()
+    survey = change.survey
+    unamended = survey.reports.keys() - survey.able_to(DELEGATES) if survey.is_amended else ()
     keyless = [each.name for each in old.revoked if each.public_key == NO_KEY]
     found = [name for name, key in inventory.keys_of(keyless, change.keys).items() if key != NO_KEY]
     moved = sorted(moved_cores(inventory, old))
@@ -197,6 +209,8 @@ def _repairs(inventory: Inventory, old: Manifest, change: Change) -> tuple[str, 
     repairs = {
         f"The manifest gets the new address of {name_some(moved)}.": moved,
         f"The key of {name_some(found)} is revoked too.": found,
+        "The routers and the delegates are told of each other.": is_outdated(inventory),
+        "The root signs the delegates' changes, for routers that know no delegates.": unamended,
         "Old revocations are shortened, to make room.": shorter,
         "The manifest is dated at the end of time, so the clock starts anew.": is_misdated(old),
     }
@@ -240,6 +254,8 @@ def _check_refreshable(old: Manifest, survey: Survey, revoke: tuple[str, ...]) -
 def _why_exposed(inventory: Inventory, revoke: tuple[str, ...]) -> str | None:
     """A router that is stolen now may have lied when it confirmed erasing a share."""
     state = inventory.state
+    if inventory.undo:
+        return "a delegate that could tend is revoked"
     if thieves := inventory.dealt_to & {*state.revoked, *revoke}:
         return f"{min(thieves)} is revoked, and may hold a share"
     unrecorded = {n for n in revoke if not (state.knew_key_is_whole and n in state.routers)}
@@ -262,9 +278,23 @@ def _why_fresh(
         return f"only {count} cores answer with a share, and resharing takes {old.threshold}"
     if why := _why_exposed(inventory, change.revoke):
         return why
+    if inventory.keys.is_root and (why := _why_fresh_after_tenders(inventory, old, change)):
+        return why
     for name in sorted({*old.core_names, *inventory.state.retiring} - set(change.cores)):
         if name not in survey.reports or (name in old.core_names and name not in change.dealers):
             return f"{name} cannot confirm that it has erased its share"
+    return None
+
+
+def _why_fresh_after_tenders(inventory: Inventory, old: Manifest, change: Change) -> str | None:
+    """A core that misses the next manifest would go on dealing under the old charter."""
+    if dropped := dropped_candidates(inventory):
+        return f"a delegate could still have {dropped[0]} dealt a share"
+    if old.charter.tenders and change.threshold > old.threshold:
+        return "a delegate could still have shares dealt at the old threshold"
+    sessions = (each.status.newest for each in change.survey.reports.values())
+    if old.version >= ROOM and any(s and s.generation > old.generation.number for s in sessions):
+        return "routers are on a delegate's generation that the root has overruled"
     return None
 
 
@@ -272,6 +302,8 @@ def _place(inventory: Inventory, as_it_is: Change, request: ChangeRequest) -> Ch
     survey, old = as_it_is.survey, as_it_is.survey.manifest
     liars = inventory.liars
     unfit = {*request.avoid, *request.leaving, *survey.signing.failing, *liars}
+    if not inventory.keys.is_root:
+        unfit |= {peer.name for peer in inventory.peers}.difference(candidates(inventory))
     if old and old.body.shortened:  # An old core would serve those routers.
         unfit |= set(unable_to_shorten(inventory, survey)) & set(survey.reports)
     n, t = request.size or ((len(as_it_is.cores), as_it_is.threshold) if old else DEFAULT_SIZE)
@@ -288,11 +320,14 @@ def _place(inventory: Inventory, as_it_is: Change, request: ChangeRequest) -> Ch
     constraints = Constraints(
         n, t, survive, as_it_is.revoke, unfit, request.cores, request.replan, request.max_moves
     )
+    constraints = replace(constraints, today=inventory.undo or survey.core_names)
     try:
         choice = by_the_map(inventory, survey, constraints)
     except Exception as error:  # Not even a fault in the planner may keep a thief in the mesh.
         # Marks are broken only if the revocation could not come into force otherwise.
-        if not request.revoke or (isinstance(error, InputError) and can_sign(as_it_is)):
+        if not (request.revoke or inventory.undo) or (
+            isinstance(error, InputError) and can_sign(as_it_is)
+        ):
             raise
         choice = without_the_map(inventory, survey, constraints)
     return replace(as_it_is, cores=choice.cores, threshold=t, plan=choice.plan)

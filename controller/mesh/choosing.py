@@ -36,6 +36,8 @@ class Constraints:
     """The operator's own placement."""
     replan: bool = False
     max_moves: int | None = None
+    today: Sequence[str] = ()
+    """The cores that keep their places, as far as they can."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def by_the_map(inventory: Inventory, survey: Survey, constraints: Constraints) -
         graph.nodes[name]["no_core"] = True
     n, t, survive = constraints.cores, constraints.threshold, constraints.survive
     allowed = {name for name in graph if not graph.nodes[name].get("no_core")}
-    today = survey.core_names
+    today = constraints.today
     unlinked = []
     if today:
         too_few = len(allowed.intersection(largest_component(graph))) < n <= len(today)
@@ -93,7 +95,7 @@ def by_the_map(inventory: Inventory, survey: Survey, constraints: Constraints) -
 
 def without_the_map(inventory: Inventory, survey: Survey, constraints: Constraints) -> Choice:
     """For a revocation that the planner cannot serve. Marks count only as preferences."""
-    today = survey.core_names
+    today = constraints.today
     usable = survey.reports.keys() - {*constraints.gone}
     _check_enough(inventory, survey, constraints, usable)
 

@@ -10,13 +10,15 @@ from ...host.errors import OperationError
 from ...protocol.router.fetching import RETRY_SECONDS, ROUND_SECONDS
 from ...protocol.wire.manifest import Generation, Manifest, SignedManifest
 from ...protocol.wire.messages import Report
+from .amending import amend
 from .calls import Caller, Warn
 from .ceremonies import CeremonyStopped, hold_ceremony
 from .changes import Change, can_sign, moved_cores
+from .charters import next_candidates, next_charter, next_version
 from .generations import with_new_generation
 from .inventory import Inventory
 from .revocations import next_revocations
-from .syncing import introduce, push
+from .syncing import introduce, leave_directory, push
 
 POLL_SECONDS = 0.25
 # A router that asks before the cores have the manifest waits out a plea, and then asks again.
@@ -48,6 +50,7 @@ async def carry_out(
             caller, replace(change, ceremony="fresh", revoke=(), retired=()), grace, warn
         )
         reports = await push(caller, present)
+    await leave_directory(caller, reports)
     reports = await _await_sessions(caller, reports)
     if change.obstacle:
         missing = ", ".join(sorted({peer.name for peer in inventory.peers} - set(reports)))
@@ -87,6 +90,14 @@ async def _sign_next(caller: Caller, change: Change, grace: float, warn: Warn) -
         assert old is not None
         moved = moved_cores(inventory, old)
         cores, commitments = tuple(moved.get(c.peer.name, c) for c in old.cores), old.commitments
+    leaving = {*(old.core_names if old else ()), *inventory.state.retiring} - {*change.cores}
+    retiring = () if fresh else tuple(sorted(leaving))
+    if not caller.is_root:
+        inventory.update(retiring=tuple(sorted(leaving)))
+        inventory.adopt(
+            await amend(caller, change, commitments, grace), retiring=retiring, knew_key=()
+        )
+        return
     if old is None:
         generations: tuple[Generation, ...] = (
             Generation(1, commitments[0], inventory.state.schedule, 0.0, grace, 1),
@@ -104,22 +115,29 @@ async def _sign_next(caller: Caller, change: Change, grace: float, warn: Warn) -
     )
     try:
         manifest = Manifest(
-            old.version + 1 if old else 1,
+            next_version(inventory.manifest),
             cores,
             commitments,
             generations,
             revoked.listed,
             _clean_from(inventory, change, number),
             revoked.shortened,
+            next_charter(inventory, change.cores, fresh=fresh),
         )
-        signed = SignedManifest.sign(caller.operator, manifest)
+        signed = SignedManifest.sign(caller.speaker, manifest)
     except ValueError as error:
         raise OperationError(str(error)) from None
-    if old is None or fresh:
-        inventory.adopt(signed, retiring=(), knew_key=change.cores, knew_key_is_whole=True)
-    else:
-        retiring = {*old.core_names, *inventory.state.retiring} - set(manifest.core_names)
-        inventory.adopt(signed, retiring=tuple(sorted(retiring)))
+    # A tender may deal to any candidate, and the root may never hear of it.
+    knew_key = {*next_candidates(inventory, change.cores, fresh=fresh)}
+    knew_key |= {*(change.cores if fresh else inventory.state.knew_key)}
+    whole = fresh or inventory.state.knew_key_is_whole
+    inventory.adopt(
+        signed,
+        retiring=retiring,
+        knew_key=tuple(sorted(knew_key)),
+        knew_key_is_whole=whole,
+        undo=(),
+    )
 
 
 def _clean_from(inventory: Inventory, change: Change, newest: int) -> int:

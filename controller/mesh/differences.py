@@ -8,8 +8,9 @@ import msgspec
 
 from ...host.names import name_some
 from ...protocol.wire.manifest import Manifest
-from .inventory import Enrolled, Inventory, State
+from .inventory import Inventory
 from .marks import describe_marks, marks
+from .state import Enrolled, State
 
 
 class Snapshot(NamedTuple):
@@ -34,10 +35,15 @@ def differences(before: Snapshot, after: Snapshot) -> dict[str, list[str]]:
     for name in sorted(new.revoked.keys() - old.revoked.keys()):
         if (former := new.former.get(name)) is None:
             groups["Set out to revoke {}."].append(name)
+        elif former.delegate:
+            groups["Set out to revoke the delegate {}."].append(former.name)
         elif former.retired:
             groups["Retired {}, which has erased its secrets."].append(former.name)
         else:
             groups["Set out to revoke the old key of {}."].append(former.name)
+    for name, delegate in new.delegates.items():
+        if delegate != old.delegates.get(name):
+            groups[f"Made {{}} a delegate that may {delegate.power}."].append(name)
     found = {words.replace("{}", name_some(names), 1): names for words, names in groups.items()}
     if after.manifest and after.manifest != before.manifest:
         found |= _of_manifest(before.manifest, after.manifest, new)

@@ -19,7 +19,9 @@ from ...host.bundle import (
 from ...host.errors import InputError
 from ...host.files import read_bytes, write_private
 from ...protocol.wire.fields import Host
-from .inventory import Enrolled, Inventory
+from .charters import OWN_DELEGATE
+from .inventory import Inventory
+from .state import Enrolled
 
 _CONFIG = """\
 [broker]
@@ -77,6 +79,8 @@ def enrolled_router(inventory: Inventory, name: str) -> Enrolled:
 def check_name(inventory: Inventory, name: str) -> None:
     if not identity.is_router_name(name):
         raise InputError(f"{name!r} cannot name a router: use {identity.NAME_RULE}")
+    if name in inventory.state.delegates or name == OWN_DELEGATE:
+        raise InputError(f"{name} is the name of a delegate; choose another")
     if name in inventory.state.revoked or (inventory.manifest and inventory.manifest.revokes(name)):
         raise InputError(f"{name} is revoked for good; give the router another name and key")
 
@@ -108,8 +112,10 @@ def check_key(inventory: Inventory, subject: identity.Subject) -> None:
     barred = inventory.manifest and inventory.manifest.revokes(subject.name, subject.public_key)
     if barred or subject.public_key in inventory.state.revoked.values():
         raise InputError("this key is revoked; delete the router's key and make a new request")
-    for other, known in inventory.state.routers.items():
-        if other != subject.name and known.public_key == subject.public_key:
+    keys = {n: each.public_key for n, each in inventory.state.routers.items()}
+    keys |= {n: each.public_key for n, each in inventory.state.delegates.items()}
+    for other, key in keys.items():
+        if other != subject.name and key == subject.public_key:
             raise InputError(f"this key is already enrolled as {other}")
 
 
@@ -119,7 +125,7 @@ def credentials(inventory: Inventory, subject: identity.Subject) -> dict[str, by
     if (bootstrap := inventory.folder / BOOTSTRAP_FILE).exists():
         files[BOOTSTRAP_FILE] = read_bytes(bootstrap)
     if inventory.manifest:
-        files[MANIFEST_FILE] = inventory.manifest.payload
+        files[MANIFEST_FILE] = inventory.manifest.by_root.payload  # which every release can read
     certificate = identity.certificate_to_pem(inventory.authority.issue(subject))
     return files | {CERTIFICATE_FILE: certificate}
 

@@ -6,14 +6,25 @@ its claim; a complaint is believed when most of the routers that answer make it.
 reaches no quorum itself falls behind in good faith, so it is named but not called failing.
 """
 
+import secrets
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from ...crypto import bls
-from ...crypto.schedule import session_message
+from ...crypto.schedule import session_message, witness_message
 from ...protocol.wire.manifest import Generation, Manifest, SignedManifest
-from ...protocol.wire.messages import Plea, Report, Request, Secret, Status
+from ...protocol.wire.messages import (
+    DELEGATES,
+    Inquiry,
+    Plea,
+    Report,
+    Request,
+    Secret,
+    Status,
+    Witness,
+)
 from .calls import Caller
 
 # A question makes a router try the cores that it complains of again. It gets this long to do so.
@@ -43,18 +54,8 @@ async def examine(
         n: r.status for n, r in reports.items() if r.status.manifest_version == manifest.version
     }
     claimants = {name for name in manifest.core_names if name in said and said[name].has_share}
-    began, generation = caller.now(), manifest.generation
-    shown = await newest_session(caller, manifest, reports)
-    partials = await caller.ask(caller.peers(claimants), Request, manifest)
-    # Ask the silent ones once more: they answered the survey, so a packet may have been lost.
-    partials |= await caller.ask(caller.peers(claimants - partials.keys()), Request, manifest)
-    # The newest session is the one in use or the next, and more may have begun since it was shown.
-    newest = shown[1] if shown and shown[0] == generation else generation.first_session
-    since = int((caller.now() - began) / generation.schedule.session_seconds)
-    useful = range(newest - 1, newest + 2 + since) if shown else None
-    failing, astray = _unproven(
-        caller.inventory.root.network, manifest, claimants, partials, useful
-    )
+    check = _check_partials if caller.is_root else _check_witnesses
+    failing, astray = await check(caller, manifest, reports, claimants)
     proven = claimants - failing.keys()
     for _ in range(REVIEWS):
         if not (
@@ -86,11 +87,41 @@ async def examine(
     return Examination(signers, failing, signers & unheard, claims)
 
 
+async def _check_partials(
+    caller: Caller, manifest: Manifest, reports: Mapping[str, Report], claimants: set[str]
+) -> tuple[dict[str, str], list[str]]:
+    began, generation = caller.now(), manifest.generation
+    shown = await newest_session(caller, manifest, reports)
+    partials = await caller.ask(caller.peers(claimants), Request, manifest)
+    # Ask the silent ones once more: they answered the survey, so a packet may have been lost.
+    partials |= await caller.ask(caller.peers(claimants - partials.keys()), Request, manifest)
+    # The newest session is the one in use or the next, and more may have begun since it was shown.
+    newest = shown[1] if shown and shown[0] == generation else generation.first_session
+    since = int((caller.now() - began) / generation.schedule.session_seconds)
+    useful = range(newest - 1, newest + 2 + since) if shown else None
+    signed = partial(session_message, caller.inventory.root.network)
+    return _unproven(signed, manifest, claimants, partials, useful)
+
+
+async def _check_witnesses(
+    caller: Caller, manifest: Manifest, reports: Mapping[str, Report], claimants: set[str]
+) -> tuple[dict[str, str], list[str]]:
+    """A delegate may have no partial. A core that knows no delegates is taken at its word."""
+    able = {name for name in claimants if DELEGATES in reports[name].status.capabilities}
+    witnesses: dict[str, tuple[Witness, ...]] = {}
+    for _ in range(2):
+        inquiry = Inquiry(secrets.token_bytes(16), with_witnesses=True)
+        replies = await caller.call(caller.peers(able - witnesses.keys()), inquiry)
+        witnesses |= {n: r.witnesses for n, (r, _) in replies.items() if isinstance(r, Report)}
+    signed = partial(witness_message, caller.inventory.root.network)
+    return _unproven(signed, manifest, able, witnesses, None)
+
+
 def _unproven(
-    network: bytes,
+    signed: Callable[[int, int], bytes],
     manifest: Manifest,
     claimants: Collection[str],
-    partials: Mapping[str, tuple[Secret, ...]],
+    partials: Mapping[str, Sequence[Secret | Witness]],
     useful: range | None,
 ) -> tuple[dict[str, str], list[str]]:
     """Those that gave no right partial, with why, and those whose right ones are of no use."""
@@ -102,16 +133,16 @@ def _unproven(
         ]
         if not given:
             failing[name] = "it gave the controller no partial"
-        elif not all(bls.verify(key, session_message(network, *p.slot), p.value) for p in given):
+        elif not all(bls.verify(key, signed(*p.slot), p.value) for p in given):
             failing[name] = "it gave the controller a wrong partial"
         else:
             sessions[name] = [each.slot.session for each in given]
     if useful is None:
         return failing, []
     # A session that t cores sign is right too, since fewer than t lie.
-    signed = Counter(session for each in sessions.values() for session in set(each))
+    signers = Counter(session for each in sessions.values() for session in set(each))
     right = {
-        each for each, cores in signed.items() if each in useful or cores >= manifest.threshold
+        each for each, cores in signers.items() if each in useful or cores >= manifest.threshold
     }
     return failing, [name for name, each in sessions.items() if right.isdisjoint(each)]
 
@@ -125,8 +156,9 @@ async def newest_session(
     provers |= claims.keys() & manifest.core_names
     shown = (await caller.ask(caller.peers(provers), Plea, manifest)).values()
     known = {each for signed in caller.manifests(reports) for each in signed.body.generations}
-    secrets = {secret for each in shown for secret in each}
-    for secret in sorted(secrets, key=lambda each: each.slot, reverse=True):
+    for secret in sorted(
+        {secret for each in shown for secret in each}, key=lambda each: each.slot, reverse=True
+    ):
         number, session = secret.slot
         message = session_message(caller.inventory.root.network, number, session)
         for generation in (each for each in known if each.number == number):

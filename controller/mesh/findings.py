@@ -14,7 +14,7 @@ from typing import Literal
 from ...host.names import name_some
 from ...protocol.wire.fields import CROWDED
 from ...protocol.wire.manifest import Manifest
-from ...protocol.wire.messages import EVIDENCE, Status
+from ...protocol.wire.messages import DELEGATES, EVIDENCE, Status
 from .caches import known_macs
 from .changes import moved_cores
 from .examination import Examination
@@ -29,15 +29,17 @@ Level = Literal["critical", "degraded"]
 # In the order that they are shown. `{}` stands for those concerned.
 CRITICAL = {
     "no_service": "There is no service yet: run `meshkey apply`.",
-    "forked": "Two controllers have signed manifests. Retire one; run `meshkey apply`.",
+    "forked": "Two controllers have signed manifests, or a delegate has signed two. Retire one, "
+    "or revoke the delegate; run `meshkey apply` with the root key.",
     "misdated": "The manifest is dated at the end of time, where keys stop. Run `meshkey apply`, "
     "and then restart meshkeyd on each core of the first release.",
     "no_quorum": "No quorum, so keys have stopped rotating. Bring cores back, or run "
     "`meshkey rekey`.",
     "stopped": "Most routers cannot get the keys that are due: {}. Follow the advice on the cores "
     "below; if there is none, run `meshkeyd check` on one of these.",
-    "unrevoked": "Not yet revoked: {}. Run `meshkey revoke` again.",
+    "unrevoked": "Not yet revoked: {}. Run `meshkey apply`, which finishes that.",
     "exposed": "Revoked, but perhaps holding a share: {}. Run `meshkey apply`.",
+    "undo": "A delegate is revoked, but what it did is not undone yet. Run `meshkey apply`.",
     "astray": "On another key than the rest: {}. Run `meshkeyd check` there.",
     "too_old": "Too old to read the shortened revocations, and so given no keys: {}. Upgrade them "
     "with `meshkey adopt`.",
@@ -57,6 +59,8 @@ DEGRADED = {
     "out with `meshkey mark --no-core` and `meshkey apply`.",
     "accused": "Claims of wrong or missing partials, which the controller's own check does not "
     "bear out: {}. Run `meshkey refresh`. A router that goes on alone may be at fault itself.",
+    "unamended": "Too old to follow a delegate's changes: {}. Upgrade them with `meshkey adopt`, "
+    "or run `meshkey apply` with the root key.",
     "behind": "Without the newest manifest: {}. Run `meshkey apply`.",
     "stale_shares": "Perhaps holding a share that is not in use: {}. Run `meshkey apply`.",
     "unreached": "Reaching no quorum, or out of keys: {}. Run `meshkeyd check` there.",
@@ -73,8 +77,8 @@ DEGRADED = {
     "staged": "Staged, with links that are not on the key: {}. Run `meshkey cutover`.",
     "moving": "In the middle of a cutover: {}. They go back by themselves unless it is confirmed.",
     "faulty": "With a fault of their own: {}. Their rows say which.",
-    "silent": "Silent routers: {}. If one is gone for good, `meshkey revoke` it. If it has a new "
-    "address or key, see `meshkey routers --help`.",
+    "silent": "Silent routers: {}. If one has moved or was reflashed, see `meshkey routers "
+    "--help`. If it is gone for good, `meshkey revoke` it.",
 }
 
 
@@ -147,6 +151,8 @@ def _of_service(
     signing = survey.signing
     if is_forked(survey.manifests):
         yield _found("forked")
+    if inventory.undo:
+        yield _found("undo")
     if is_misdated(manifest):
         yield _found("misdated")
     if not (quorum := len(signing.signers) >= manifest.threshold):
@@ -192,13 +198,16 @@ def _of_routers(
 ) -> dict[str, Collection[str]]:
     assert inventory.manifest is not None
     version = inventory.manifest.body.version
+    old = {name for name, each in said.items() if DELEGATES not in each.capabilities}
+    unamended = old if inventory.manifest.amends else set()
     spent = {name for name, each in said.items() if _lacks_keys(each, manifest)}
     unreached = spent | {name for name, each in said.items() if each.quorum is False}
     quorum, stopped = len(signing.signers) >= manifest.threshold, 2 * len(spent) > len(said)
     return {
         "stopped": spent if quorum and stopped else (),
-        "unreached": unreached if quorum and not stopped else (),
-        "behind": {name for name, each in said.items() if each.manifest_version < version},
+        "unreached": unreached - (unamended - spent) if quorum and not stopped else (),
+        "unamended": unamended,
+        "behind": {n for n, each in said.items() if each.manifest_version < version} - unamended,
         "stale_shares": {n for n, each in said.items() if each.stale_shares}
         | set(inventory.state.retiring) - inventory.exposed_to,
         "staged": {name for name, each in said.items() if each.links == "staged"},

@@ -7,6 +7,7 @@ from functools import cached_property
 import networkx as nx
 
 from ..placement import evaluate, largest_component, place
+from .charters import candidates
 from .inventory import Inventory
 from .live_map import as_graph, marked_map
 from .survey import Survey
@@ -20,7 +21,8 @@ class Gains:
         self._today, self._threshold = survey.core_names, survey.manifest.body.threshold
         self._limits = inventory.state.limits
         self._graph = _witnessed(as_graph(marked_map(inventory, survey)))
-        for name in self._graph.nodes & {*unfit, *inventory.liars}:
+        barred = () if inventory.keys.is_root else self._graph.nodes - {*candidates(inventory)}
+        for name in self._graph.nodes & {*unfit, *barred, *inventory.liars}:
             self._graph.nodes[name]["no_core"] = True
         self._linked = set(largest_component(self._graph))
         self.can_compare = not survey.contested and self._linked.issuperset(self._today)

@@ -8,10 +8,12 @@ from collections.abc import Mapping, Sequence
 from statistics import median_low
 
 from ...host.errors import OperationError
+from ...protocol.wire.charter import ROOM
 from ...protocol.wire.fields import MAX_GENERATIONS
 from ...protocol.wire.manifest import Generation, Manifest, Schedule
 from ...protocol.wire.messages import Report, Status
 from .calls import Caller
+from .charters import next_version
 from .examination import newest_session
 
 # Three thousand years. Only a lie dates a generation later, and the first release believed one.
@@ -36,6 +38,8 @@ async def with_new_generation(
         raise OperationError("no router told the network's time. No core changed.")
     manifests, last = caller.manifests(reports), old.generation
     number = max(each.body.generation.number for each in manifests) + 1
+    if (version := next_version(caller.inventory.manifest)) >= ROOM:
+        number = max(number, version)  # A tender may have used any below, where we cannot see it.
     if is_misdated(old):  # Each clock follows its newest session, also backwards.
         return (Generation(number, service_key, schedule, 0.0, grace, 1),)
     # A router with no session has no clock. If none has one, the clock has not started.
@@ -43,19 +47,18 @@ async def with_new_generation(
     now = last.announced_at
     if proven := await newest_session(caller, old, reports):
         generation, session = proven
-        agreed = min(_agreed_time(clocks), generation.start_of(session + 1))
+        agreed = min(agreed_time(clocks), generation.start_of(session + 1))
         now = max(now, agreed, generation.opens_at(session))
     if now > HORIZON:
         now = last.announced_at
-    # The old generation may have one session signed ahead; numbering goes on after that.
-    first = last.session_at(now + grace) + 2
+    first = last.first_session_after(now + grace)
     new = Generation(number, service_key, schedule, now, now + grace, first)
     running = [each for each in old.generations if each.starts_at <= now][-1:]
     pending = [each for each in old.generations if now < each.starts_at < new.starts_at]
     return (*running, *pending, new)[-MAX_GENERATIONS:]
 
 
-def _agreed_time(clocks: Sequence[Status]) -> float:
+def agreed_time(clocks: Sequence[Status]) -> float:
     settled = [each.time for each in clocks if each.settled]
     if len(settled) >= 3:
         return median_low(settled)

@@ -1,134 +1,49 @@
-"""The controller's folder: the operator's key, the inventory of routers, the newest manifest."""
+"""The controller's folder: its keys, its routers and the newest manifest."""
 
 import contextlib
-import ssl
-import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Literal, Self
+from typing import Self
 
 import msgspec
 
 from ...crypto import identity
-from ...crypto.errors import Invalid
 from ...host.bundle import BOOTSTRAP_FILE, ROOT_FILE
 from ...host.errors import InputError, OperationError
-from ...host.files import read_bytes, write_private
+from ...host.files import write_private
 from ...host.locks import locked
-from ...host.mqtt.sockets import tls_context
 from ...protocol.errors import Refused
-from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
+from ...protocol.stored import Damaged, decode_stored
 from ...protocol.trust import Role, read_manifest, role_of
 from ...protocol.wire import envelope
-from ...protocol.wire.fields import Bytes32, Count, Host, Name, Port, Time
-from ...protocol.wire.manifest import Core, Manifest, Peer, Schedule, SignedManifest, newest_of
+from ...protocol.wire.charter import Charter
+from ...protocol.wire.manifest import Core, Manifest, Peer, Schedule, SignedManifest
+from .keys import ROOT_KEY_FILE, Keys, reading
+from .state import MAX_STATE_BYTES, NO_KEY, STATE_FILE, Former, State, alias_of
 
-KEY_FILE = "operator.key"
-STATE_FILE = "controller.json"
-MAX_STATE_BYTES = 64 << 20
 MAX_DEFAULT_GRACE_SECONDS = 30.0
-# For a router that is revoked by name alone, since this folder never saw its key.
-NO_KEY = bytes(32)
-
-Axis = Literal["lat", "lon", "x", "y"]
-Place = dict[Axis, float]
-
-
-class Enrolled(msgspec.Struct, frozen=True):
-    """A router's line in the inventory: where it is, its key, and the operator's marks."""
-
-    host: Host
-    port: Port
-    public_key: Bytes32
-    tamper_resistant: bool = False
-    no_core: bool = False
-    site: str = ""
-    entry: bool = False
-    """The controller reaches it without crossing a radio link of the mesh."""
-    lied: str = ""
-    """The lie that the controller has caught it at in a ceremony. It is made a core no more."""
-    position: Place = msgspec.field(default_factory=dict)
-    """In degrees, or in metres if it comes from a map that has those."""
-
-
-class Former(msgspec.Struct, frozen=True):
-    """A key that a router no longer uses. It is revoked under an alias, so the name stays free."""
-
-    name: Name
-    retired: bool = False
-    """The router has confirmed erasing all that it held, so nothing needs to be kept from it."""
-
-
-class MeshDefaults(msgspec.Struct, frozen=True):
-    """What `adopt` last set up, and gives the next router too."""
-
-    backend: str
-    mesh_id: bytes = b""
-    channel: str | None = None
-    country: str | None = None
-    network: str | None = None
-    gateway: str | None = None
-
-
-class Limits(msgspec.Struct, frozen=True):
-    """What `meshkey limits` sets for the planner."""
-
-    survive: Count = 0
-    max_moves: Count | None = None
-    time_limit: Time = 60.0
-
-
-class State(Stored, frozen=True):
-    """The contents of controller.json."""
-
-    schedule: Schedule
-    routers: dict[Name, Enrolled] = msgspec.field(default_factory=dict)
-    manifest: bytes = b""
-    retiring: tuple[Name, ...] = ()
-    """Routers that may hold a share of the service key which the manifest does not give them."""
-    revoked: dict[Name, Bytes32] = msgspec.field(default_factory=dict)
-    """With their public keys. A name is here before it is in a manifest."""
-    knew_key: tuple[Name, ...] = ()
-    """Routers that were ever dealt a piece of the present service key, erased since or not."""
-    limits: Limits = Limits()
-    restored: bool = False
-    """From a backup, and not yet brought up to date by the routers."""
-    mesh: MeshDefaults | None = None
-    verdict: bytes = b""
-    """Of the last cutover that was confirmed. It is here before any router has it."""
-    knew_key_is_whole: bool = False
-    """False if this folder may have missed a ceremony, or the first release has written to it."""
-    former: dict[Name, Former] = msgspec.field(default_factory=dict)
-    """By alias. Each alias is in `routers` and `revoked` too."""
-
-
-def alias_of(name: str, public_key: bytes) -> str:
-    """Every release refuses a key that a manifest revokes, under whatever name that lists it."""
-    return f"{name[:44]}.was.{public_key[:7].hex()}"
+# A command that only looks takes the lock for a moment, to store what it has learnt.
+LOCK_SECONDS = 1.0
 
 
 class Inventory:
     """All that the controller knows of one network. Each change is stored as it is made."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._tentative = folder, False
+        self.folder, self.is_tentative = folder, False
         self.on_stored: Callable[[], None] = lambda: None
         self.note: Callable[[str, Iterable[str]], None] = lambda did, routers: None
         """Puts in the log what a command does to routers, where that leaves no trace here."""
         if not (folder / STATE_FILE).exists():
             raise InputError(f"{folder} holds no network: run `meshkey init`, or give --dir")
-        path = folder / ROOT_FILE
-        try:
-            self.root = identity.Root(identity.certificate_from_pem(read_bytes(path)))
-            key = identity.key_from_pem(read_bytes(path := folder / KEY_FILE))
-            self.authority = identity.Authority(key, self.root)
-            data = read_bytes(path := folder / STATE_FILE, MAX_STATE_BYTES)
+        with reading(folder / ROOT_FILE) as pem:
+            self.root = identity.Root(identity.certificate_from_pem(pem))
+        self.keys = Keys(folder, self.root)
+        with reading(folder / STATE_FILE, MAX_STATE_BYTES) as data:
             self.state = decode_stored(data, State)
             self.manifest = self._stored_manifest()
-        except NewerFormat as error:
-            raise InputError(f"{path} has format {error.found}: upgrade meshkey") from None
-        except (Invalid, Refused, Damaged) as error:
-            raise InputError(f"{path} is damaged: {error}") from None
+        self.author: str | None = None
+        """Who has made what is being stored just now, if that was not this command."""
 
     def _stored_manifest(self) -> SignedManifest | None:
         """The first release could sign one that nobody can read. The routers have the last."""
@@ -143,12 +58,12 @@ class Inventory:
 
     @classmethod
     def create(cls, folder: Path, schedule: Schedule, bootstrap_key: bytes) -> Self:
-        if (folder / STATE_FILE).exists() or (folder / KEY_FILE).exists():
+        if (folder / STATE_FILE).exists() or (folder / ROOT_KEY_FILE).exists():
             raise InputError(f"{folder} already holds a network; give another --dir")
         authority = identity.Authority.create()
         write_private(folder / ROOT_FILE, identity.certificate_to_pem(authority.root.certificate))
         write_private(folder / BOOTSTRAP_FILE, bootstrap_key + b"\n")
-        write_private(folder / KEY_FILE, identity.key_to_pem(authority.key))
+        write_private(folder / ROOT_KEY_FILE, identity.key_to_pem(authority.key))
         write_private(folder / STATE_FILE, msgspec.json.encode(State(schedule=schedule)))
         return cls(folder)
 
@@ -157,8 +72,35 @@ class Inventory:
     def changing(cls, folder: Path) -> Iterator[Self]:
         """One command at a time, so that no two sign manifests of one version."""
         cls(folder)  # a mistyped folder is reported before the lock would make it
-        with locked(folder, "meshkey command"):
+        with locked(folder, "meshkey command", LOCK_SECONDS):
             yield cls(folder)
+
+    @property
+    def authority(self) -> identity.Authority:
+        """It asks for the passphrase, if there is one."""
+        return self.keys.authority()
+
+    @property
+    def charter(self) -> Charter:
+        return self.manifest.body.charter if self.manifest else Charter()
+
+    @property
+    def undo(self) -> tuple[str, ...]:
+        """The cores to return to, while a tender's revocation is unfinished."""
+        return self.state.undo or self.charter.undo
+
+    @property
+    def speaks_as_root(self) -> bool:
+        return self.keys.is_root
+
+    @contextlib.contextmanager
+    def speaker(self) -> Iterator[identity.Identity]:
+        """Who this command is to the routers."""
+        if self.speaks_as_root:
+            yield self.authority.operator()
+        else:
+            with self.keys.as_delegate() as delegate:
+                yield delegate
 
     @property
     def peers(self) -> list[Peer]:
@@ -197,6 +139,19 @@ class Inventory:
         """The aliases of keys that were given up freely."""
         return {alias for alias, each in self.state.former.items() if each.retired}
 
+    def old_keys(self, name: str) -> tuple[str, ...]:
+        """The aliases of the keys that this router had before it was replaced."""
+        return tuple(alias for alias, each in self.state.former.items() if each == Former(name))
+
+    @property
+    def lost_track_of(self) -> dict[str, str]:
+        """Routers that were replaced since this folder's backup, each with an alias of its own."""
+        state = self.state
+        former = (item for item in state.former.items() if not item[1].retired)
+        return {
+            f.name: alias for alias, f in former if f.name not in {*state.routers, *state.revoked}
+        }
+
     @property
     def default_grace(self) -> float:
         return min(self.state.schedule.lead, MAX_DEFAULT_GRACE_SECONDS)
@@ -204,12 +159,6 @@ class Inventory:
     def core(self, name: str) -> Core:
         router = self.state.routers[name]
         return Core(Peer(name, router.host, router.port), router.public_key)
-
-    def tls(self, operator: identity.Identity) -> ssl.SSLContext:
-        with tempfile.NamedTemporaryFile(buffering=0) as certificate:
-            certificate.write(identity.certificate_to_pem(operator.certificate))
-            folder = self.folder
-            return tls_context(folder / ROOT_FILE, Path(certificate.name), folder / KEY_FILE)
 
     def update(self, **changes: object) -> None:
         self._change(msgspec.structs.replace(self.state, **changes), self.manifest)
@@ -222,19 +171,19 @@ class Inventory:
     @contextlib.contextmanager
     def tentative(self) -> Iterator[Callable[[], None]]:
         """Changes stay in memory until what this yields is called, as once a plan is approved."""
-        before, self._tentative = (self.state, self.manifest), True
+        before, self.is_tentative = (self.state, self.manifest), True
 
         def commit() -> None:
-            if self._tentative:
+            if self.is_tentative:
                 self._store(self.state)
-                self._tentative = False
+                self.is_tentative = False
                 self.on_stored()
 
         try:
             yield commit
         finally:
-            if self._tentative:
-                (self.state, self.manifest), self._tentative = before, False
+            if self.is_tentative:
+                (self.state, self.manifest), self.is_tentative = before, False
 
     def give_up_key(self, name: str, *, retired: bool = False, new_key: bytes = b"") -> str:
         """Set out to revoke a router's key, but not its name. Returns the key's alias."""
@@ -256,6 +205,22 @@ class Inventory:
         )
         return alias
 
+    def give_up_delegate(self, name: str) -> str:
+        """Set out to revoke a delegate's key. Returns the key's alias."""
+        state, delegate = self.state, self.state.delegates[name]
+        alias, has_tended = (
+            alias_of(name, delegate.public_key),
+            delegate.public_key in self.charter.tenders,
+        )
+        roots_cores = self.manifest.by_root.body.core_names if self.manifest and has_tended else ()
+        self.update(
+            delegates={n: each for n, each in state.delegates.items() if n != name},
+            revoked=state.revoked | {alias: delegate.public_key},
+            former=state.former | {alias: Former(name, retired=True, delegate=True)},
+            undo=self.undo or tuple(roots_cores),
+        )
+        return alias
+
     def revoke(self, names: Iterable[str], found: Mapping[str, bytes] = {}) -> None:
         """`found` has the keys of routers that this folder never enrolled."""
         self.update(revoked=self.state.revoked | self.keys_of([*names, *found], found))
@@ -265,24 +230,6 @@ class Inventory:
         known = {name: each.public_key for name, each in self.state.routers.items()}
         known |= {name: key for name, key in self.state.revoked.items() if key != NO_KEY}
         return {name: known.get(name) or found.get(name, NO_KEY) for name in names}
-
-    def learn(self, manifests: Sequence[SignedManifest]) -> None:
-        """Take in what we signed elsewhere, or after the backup that this folder comes from."""
-        self._learn_revocations(manifests)
-        newest = newest_of(manifests)
-        if newest is None or (self.manifest and newest.body.version <= self.manifest.body.version):
-            return
-        routers, barred = dict(self.state.routers), set(self.state.revoked.values())
-        for core in newest.body.cores:
-            name, host, port = msgspec.structs.astuple(core.peer)
-            if core.public_key not in barred or name in self.state.revoked:
-                entry = routers.get(name, Enrolled(host, port, core.public_key))
-                routers[name] = msgspec.structs.replace(
-                    entry, host=host, port=port, public_key=core.public_key
-                )
-        # We did not see the cores change, so any router may have been one and kept its share.
-        others = routers.keys() - self.state.revoked.keys() - set(newest.body.core_names)
-        self.adopt(newest, routers=routers, retiring=tuple(sorted(others)), knew_key_is_whole=False)
 
     def _known_as(self, core: Core) -> str:
         alias = alias_of(core.peer.name, core.public_key)
@@ -300,25 +247,8 @@ class Inventory:
     def _erase_bootstrap_key(self) -> None:
         (self.folder / BOOTSTRAP_FILE).unlink(missing_ok=True)
 
-    def _learn_revocations(self, manifests: Sequence[SignedManifest]) -> None:
-        listed = {each.name: each for signed in manifests for each in signed.body.revoked}
-        revoked = {name: each.public_key for name, each in listed.items()}
-        given_up = []
-        for name, router in self.state.routers.items():
-            if any(signed.revokes(name) for signed in manifests):
-                revoked.setdefault(name, router.public_key)
-            elif name not in self.state.revoked and any(
-                signed.revokes(name, router.public_key) for signed in manifests
-            ):
-                given_up.append(name)
-        for name in given_up:  # Its old key must not pass for it, or it could be made a core.
-            alias = listed.get(alias_of(name, self.state.routers[name].public_key))
-            self.give_up_key(name, retired=alias is not None and not alias.generation)
-        ours = {name: key for name, key in self.state.revoked.items() if key != NO_KEY}
-        self.update(revoked=self.state.revoked | revoked | ours)
-
     def _change(self, state: State, manifest: SignedManifest | None) -> None:
-        stores = state != self.state and not self._tentative
+        stores = state != self.state and not self.is_tentative
         if stores:
             self._store(state)
         self.state, self.manifest = state, manifest
@@ -331,6 +261,13 @@ class InventoryCopy(Inventory):
 
     It does not keep a command from sending. That is decided by which operation is called.
     """
+
+    @property
+    def speaks_as_root(self) -> bool:
+        """Looking asks for no passphrase, if the folder has a delegate of its own."""
+        own = self.keys.delegate
+        can_look = own is not None and own.public_key not in self.state.revoked.values()
+        return self.keys.is_root and not (self.keys.is_locked and can_look)
 
     def _store(self, state: State) -> None:
         pass

@@ -7,7 +7,8 @@ from fnmatch import fnmatchcase
 from typing import Literal
 
 from .caches import LastSeen, last_seen
-from .inventory import Inventory, Place
+from .inventory import Inventory
+from .state import Place
 
 RouterState = Literal["active", "silent", "new", "revoked", "retired"]
 
@@ -78,7 +79,7 @@ def list_routers(inventory: Inventory, only: Filter) -> list[ListedRouter]:
         )
     for alias, former in state.former.items():
         row = rows.pop(alias, None)
-        if row and former.retired and former.name not in state.routers:
+        if row and former.retired and not former.delegate and former.name not in state.routers:
             rows[former.name] = replace(row, name=former.name, state="retired")
     return [rows[name] for name in sorted(rows) if only.passes(rows[name])]
 

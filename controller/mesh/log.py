@@ -30,6 +30,8 @@ LOG_FILE, OLDER_LOG_FILE = "log.jsonl", "log.1.jsonl"
 # A full log becomes the older one, and the one before that is dropped. Each holds years of use.
 MAX_LOG_BYTES = 4 << 20
 MAX_TEXT = 1000
+# Stands for the command that another folder has run, and is dated when this one heard of it.
+LEARNT = "(learnt from the routers)"
 
 Ending = Literal["done", "failed", "unfinished"]
 
@@ -62,9 +64,11 @@ class LogEntry:
 class Recorder:
     """Writes the lines of one command. A log that cannot be written holds up no change."""
 
-    def __init__(self, folder: Path, command: str, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, folder: Path, command: str, warn: Callable[[str], None], who: str = ""
+    ) -> None:
         self._folder, self._warn = folder, warn
-        self._line = _Line(secrets.token_hex(6), 0, _who(), _plain(command))
+        self._line = _Line(secrets.token_hex(6), 0, who or _who(), _plain(command))
         self._has_begun = False
 
     def note(self, *did: str, routers: Iterable[str] = ()) -> None:
@@ -101,13 +105,21 @@ class Recorder:
 @contextlib.contextmanager
 def recording(inventory: Inventory, command: str, warn: Callable[[str], None]) -> Iterator[None]:
     """Logs all that is stored meanwhile, and how the block ends."""
-    recorder, before = Recorder(inventory.folder, command, warn), Snapshot.of(inventory)
+    grant = None if inventory.keys.is_root else inventory.keys.grant
+    who = f"{_who()} as delegate {grant.name}" if grant else _who()
+    recorder, before = Recorder(inventory.folder, command, warn, who), Snapshot.of(inventory)
 
     def on_stored() -> None:
         nonlocal before
         after = Snapshot.of(inventory)
         if found := differences(before, after):
-            recorder.note(*found, routers={name for each in found.values() for name in each})
+            routers = {name for each in found.values() for name in each}
+            if inventory.author:
+                learnt = Recorder(inventory.folder, LEARNT, warn, inventory.author)
+                learnt.note(*found, routers=routers)
+                learnt.end()
+            else:
+                recorder.note(*found, routers=routers)
         before = after
 
     inventory.on_stored = on_stored

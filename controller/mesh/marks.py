@@ -5,7 +5,8 @@ from typing import TypedDict
 from msgspec.structs import replace
 
 from ...host.errors import InputError
-from .inventory import Enrolled, Inventory
+from .inventory import Inventory
+from .state import Enrolled
 
 MAX_SITE_LENGTH = 200
 

@@ -8,8 +8,10 @@ import msgspec
 from ...host.errors import InputError, OperationError
 from .changes import Change, ChangeRequest, can_sign, moved_cores
 from .enrolment import check_host, enrolled_router
-from .inventory import Enrolled, Inventory
+from .inventory import Inventory
 from .operation import ChangeResult, Conduct, RunChange
+from .state import Enrolled
+from .syncing import survey_and_learn
 
 
 def moved(inventory: Inventory, name: str, host: str | None, port: int | None) -> Enrolled:
@@ -30,6 +32,10 @@ def set_router(
 ) -> ChangeResult | None:
     """Stores the line, and tells the mesh of a new address. None if there was nothing to tell."""
     old = inventory.state.routers[name]
+    if inventory.state.restored and (new.host, new.port) != (old.host, old.port):
+        conduct.call(survey_and_learn)  # Later, what it learns would overwrite the new address.
+        old = enrolled_router(inventory, name)
+        new = msgspec.structs.replace(old, host=new.host, port=new.port, position=new.position)
     with inventory.tentative() as commit:
         inventory.update(routers=inventory.state.routers | {name: new})
         if inventory.manifest is None or (

@@ -14,16 +14,21 @@ from ...protocol.ceremony.coordinator import Blame, Ground
 from ...protocol.wire.fields import CROWDED
 from ...protocol.wire.manifest import Manifest
 from ...protocol.wire.messages import Report
+from .amending import check_powers
 from .calls import Call, Warn
 from .ceremonies import CeremonyStopped, describe
 from .changes import Change, ChangeRequest, propose
 from .cutover import link_reports
 from .deployment import carry_out
 from .inventory import Inventory
+from .keys import MAY_BE_REVOKED
 from .revocations import advise_on_room, find_keys, keyless
 from .stragglers import cut_by_first_key
 from .survey import Survey
-from .syncing import lagging, survey_and_examine, synchronise
+from .syncing import hold, lagging, survey_and_examine, synchronise
+
+# Past this the root goes on regardless, so that a tender's thief cannot keep it planning.
+MOST_HOLDS = 3
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,7 @@ def preview_change(inventory: Inventory, request: ChangeRequest, conduct: Conduc
     if lagging(survey):
         warn("a real run first pushes the newest manifest, and may then need to do less")
     change = propose(inventory, survey, _with_keys(inventory, request, call, warn))
+    _check_allowed(inventory, change, conduct)
     conduct.approve(change)
     return ChangeResult(change)
 
@@ -82,9 +88,16 @@ def change_mesh(inventory: Inventory, request: ChangeRequest, conduct: Conduct) 
     _check_start(inventory, survey, request, call, warn)
     request = _with_keys(inventory, request, call, warn)
     change = propose(inventory, survey, request)
-    revoke, claims = change.revoke, 0
+    revoke, claims, holds = change.revoke, 0, 0
     while True:
+        _check_allowed(inventory, change, conduct)
         conduct.approve(change)
+        if change.needed and inventory.keys.is_root and inventory.charter.tenders:
+            holds += 1
+            if not call(partial(hold, survey=change.survey)) and holds < MOST_HOLDS:
+                warn("a delegate has changed the mesh meanwhile, so the plan is made anew")
+                change = propose(inventory, call(synchronise), request)
+                continue
         try:
             reports = call(partial(carry_out, change=change, grace=grace, warn=warn))
         except CeremonyStopped as stopped:
@@ -121,6 +134,11 @@ def check_result(request: ChangeRequest, result: ChangeResult) -> None:
         raise OperationError(f"only {ready} cores have confirmed: see `meshkey status`")
 
 
+def _check_allowed(inventory: Inventory, change: Change, conduct: Conduct) -> None:
+    if change.needed and not inventory.keys.is_root:
+        check_powers(inventory, change, conduct.grace)
+
+
 def _result(inventory: Inventory, change: Change, reports: dict[str, Report]) -> ChangeResult:
     assert inventory.manifest is not None
     return ChangeResult(
@@ -138,6 +156,8 @@ def _check_start(
     """The first key is refused only where a cut is certain, so that no script breaks."""
     for each in survey.warnings:
         warn(each)
+    if not (inventory.keys.is_root or survey.reports):
+        raise OperationError(f"no router answers. {MAY_BE_REVOKED}")
     if survey.manifest is not None:
         return
     if request.revoke and not inventory.state.manifest:  # `propose` explains an unreadable one.

@@ -10,12 +10,13 @@ import networkx as nx
 from ...host.errors import InputError
 from .calls import Caller
 from .gains import Gains
-from .inventory import Inventory, Place
+from .inventory import Inventory
 from .listing import Filter, ListedRouter, list_routers
 from .live_map import as_graph, marked_map
 from .log import LogEntry, read_log
 from .positions import known_positions
 from .scheduling import Timetable, timetable
+from .state import Place
 from .status import MeshStatus, assess
 from .survey import Survey
 from .syncing import survey_and_learn

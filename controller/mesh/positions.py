@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
-from .inventory import Axis, Inventory, Place
+from .inventory import Inventory
+from .state import Axis, Place
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -16,8 +16,9 @@ from ...host.errors import InputError, OperationError
 from ...host.files import read_bytes
 from .changes import Change, ChangeRequest, NotYet
 from .enrolment import check_key, credentials, enrolled_router, read_request, write_bundle
-from .inventory import Former, Inventory
+from .inventory import Inventory
 from .operation import ChangeResult, Conduct, RunChange
+from .syncing import survey_and_learn
 
 FOR_A_NEW_KEY = (
     "For a new one, give another --out, or delete router.key on the router and make a new request"
@@ -31,6 +32,16 @@ class NewKey:
     subject: Subject
     private: bytes = field(default=b"", repr=False)
     """In PEM. It is empty if the router has made the key itself."""
+
+
+def look_first(inventory: Inventory, name: str, conduct: Conduct) -> None:
+    """A restored folder may not know the router's present key, which is the one to revoke."""
+    if name not in inventory.lost_track_of:
+        enrolled_router(inventory, name)
+    if inventory.state.manifest and name in conduct.call(survey_and_learn).reports:
+        conduct.warn(
+            f"{name} still answers with its present key, and is cut off until it has the new"
+        )
 
 
 def choose_key(inventory: Inventory, name: str, request: Path | None, out: Path) -> NewKey:
@@ -53,7 +64,7 @@ def choose_key(inventory: Inventory, name: str, request: Path | None, out: Path)
     except Invalid:
         raise InputError(f"{out} holds another bundle; give another --out") from None
     # For a router that has been replaced before, this may be the rerun of that command.
-    if new.subject.public_key == old.public_key and not _old_keys(inventory, name):
+    if new.subject.public_key == old.public_key and not inventory.old_keys(name):
         raise InputError(f"{name} has this key already. {FOR_A_NEW_KEY}")
     check_key(inventory, new.subject)
     return new
@@ -97,7 +108,7 @@ def replace_router(
             approve_alone()
             store()
             return None
-        request = ChangeRequest(size, revoke=_old_keys(inventory, new.name))
+        request = ChangeRequest(size, revoke=inventory.old_keys(new.name))
         try:
             return run(inventory, request, replace(conduct, approve=approve))
         except NotYet as error:
@@ -108,8 +119,3 @@ def replace_router(
                 f"the old key is not revoked yet. Start {new.name} with its new bundle, and then "
                 "run `meshkey apply`"
             ) from None
-
-
-def _old_keys(inventory: Inventory, name: str) -> tuple[str, ...]:
-    """The aliases of the keys that this router had before it was replaced."""
-    return tuple(alias for alias, each in inventory.state.former.items() if each == Former(name))

@@ -14,8 +14,9 @@ from ...protocol.wire.messages import FAREWELL, Departure, Farewell, Refusal
 from .calls import Call, Caller
 from .changes import Change, ChangeRequest, propose
 from .enrolment import enrolled_router
-from .inventory import Former, Inventory
+from .inventory import Inventory
 from .operation import ChangeResult, Conduct, RunChange, check_result
+from .state import Former
 from .stragglers import behind
 from .syncing import survey_and_examine
 
@@ -31,6 +32,7 @@ class Retirement:
     """Why it will not confirm."""
     change: Change | None
     """The handover of a core's place, or the revocation of a router that will not confirm."""
+    is_silent: bool
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ def plan_retirement(
     obstacle = survey.silent.get(name)
     if obstacle is None and name not in survey.able_to(FAREWELL):
         obstacle = "its meshkeyd is too old; `meshkey adopt` upgrades it"
+    if obstacle is None and name in inventory.liars:
+        obstacle = "it was caught lying, so its word does not count"
     change = None
     if obstacle and survey.manifest:
         change = propose(inventory, survey, replace(request, revoke=(name,)))
@@ -70,7 +74,7 @@ def plan_retirement(
     pairs = [(one, other) for one, near in survey.neighbours.items() for other in near]
     entries = [each for each, router in inventory.state.routers.items() if router.entry]
     cut = behind(survey.reports.keys() - {name}, pairs, [name], entries)
-    return Retirement(name, cut, obstacle, change)
+    return Retirement(name, cut, obstacle, change, name in survey.silent)
 
 
 def retire(
@@ -84,14 +88,16 @@ def retire(
 ) -> Retired:
     """The plan is approved. `ask_as_stolen` is told why a router has not confirmed after all."""
     name = plan.name
-    if plan.obstacle is None:
-        if plan.change:
-            request = ChangeRequest(size, leaving=(name,))
-            check_result(request, run(inventory, request, conduct))
+    if plan.obstacle is None and plan.change:
+        request = ChangeRequest(size, leaving=(name,))
+        check_result(request, run(inventory, request, conduct))
+    # A router that has left, for a run that was then killed, answers nothing but another farewell.
+    if plan.obstacle is None or (plan.is_silent and name not in inventory.liars):
         if (why := conduct.call(partial(_bid_farewell, name=name))) is None:
             inventory.give_up_key(name, retired=True)
             return finish_retirement(inventory, run, conduct)
-        ask_as_stolen(why)
+        if plan.obstacle is None:
+            ask_as_stolen(why)
     if not inventory.state.manifest:
         inventory.revoke([name])
         return Retired(False, None)

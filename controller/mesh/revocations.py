@@ -18,7 +18,8 @@ from ...protocol.wire.fields import CROWDED
 from ...protocol.wire.manifest import Revocation, fill_of, tag_of
 from ...protocol.wire.messages import MAX_NAMES_ASKED, SHORT_REVOCATIONS, Inquiry, Report
 from .calls import Caller
-from .inventory import NO_KEY, Inventory
+from .inventory import Inventory
+from .state import NO_KEY, Former, is_alias
 from .survey import Survey
 
 
@@ -108,7 +109,9 @@ def advise_on_room(inventory: Inventory, survey: Survey, new: Mapping[str, bytes
 async def find_keys(caller: Caller, names: Sequence[str]) -> dict[str, bytes]:
     """The keys that routers have seen under these names. Each comes in our own certificate."""
     seen: dict[str, Counter[bytes]] = defaultdict(Counter)
-    peers = caller.inventory.peers
+    peers, state = caller.inventory.peers, caller.inventory.state
+    # A key that a router had before it was replaced is not the one that is sought.
+    given_up = {key for alias, key in state.revoked.items() if is_alias(alias, key)}
     for at in range(0, len(names), MAX_NAMES_ASKED):
         asked = tuple(names[at : at + MAX_NAMES_ASKED])
         replies = await caller.call(peers, Inquiry(secrets.token_bytes(16), about=asked))
@@ -117,7 +120,8 @@ async def find_keys(caller: Caller, names: Sequence[str]) -> dict[str, bytes]:
             for certificate in set(report.certificates) if isinstance(report, Report) else ():
                 with contextlib.suppress(Invalid):
                     subject = caller.inventory.root.check(certificate)
-                    seen[subject.name][subject.public_key] += 1
+                    if subject.public_key not in given_up:
+                        seen[subject.name][subject.public_key] += 1
     return {name: seen[name].most_common(1)[0][0] for name in names if name in seen}
 
 
@@ -130,6 +134,13 @@ def check_revocable(inventory: Inventory, names: Sequence[str], *, unlisted: boo
     for name in names:
         if not is_router_name(name):
             raise InputError(f"{name!r} cannot name a router: use {NAME_RULE}")
+        if Former(name, retired=True) in inventory.state.former.values() and not (
+            unlisted or name in inventory.state.routers
+        ):
+            raise InputError(
+                f"{name} is retired, and its key is barred. If it may have kept its secrets, run "
+                "`meshkey rekey`"
+            )
         if not (unlisted or name in inventory.state.routers or name in inventory.state.revoked):
             raise InputError(
                 f"no router named {name!r} is enrolled. If it was enrolled after the backup that "

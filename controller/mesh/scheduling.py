@@ -10,6 +10,7 @@ from ...protocol.wire.messages import Report, Status
 from .calls import Caller
 from .changes import Change, ChangeRequest
 from .inventory import Inventory
+from .learning import learn
 from .operation import ChangeResult, Conduct, RunChange
 
 KEYS_SHOWN = 3
@@ -54,7 +55,7 @@ async def take_timetable(caller: Caller) -> Timetable:
     inventory = caller.inventory
     cores = inventory.manifest.body.core_names if inventory.manifest else []
     reports = await caller.inquire(caller.peers(cores))
-    inventory.learn(caller.manifests(reports))
+    learn(inventory, caller.manifests(reports))
     return timetable(inventory, reports)
 
 

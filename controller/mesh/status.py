@@ -1,17 +1,22 @@
 """How the mesh is, and what to do about it."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from msgspec import structs
 
+from ...host.names import name_some
 from ...protocol.wire.manifest import Manifest, Peer, newest_of
 from ...protocol.wire.messages import Report, Status
 from .backup_age import advise_on_backup
 from .calls import Caller
+from .charters import digests, is_outdated
 from .examination import Examination, examine
 from .findings import Finding, find_faults
+from .inventory import Inventory
+from .keys import MAY_BE_REVOKED
 from .survey import Survey
 from .syncing import survey_and_learn
 
@@ -87,8 +92,24 @@ async def assess(caller: Caller, survey: Survey, peers: list[Peer] | None = None
         revoked=sorted(inventory.state.revoked),
         revocations_fill=manifest.revocations_fill if manifest else 0.0,
         routers=[_row(caller, peer, reports.get(peer.name), manifest) for peer in listed],
-        notes=list(filter(None, [advise_on_backup(inventory)])),
+        notes=list(_notes(inventory, survey)),
     )
+
+
+def _notes(inventory: Inventory, survey: Survey) -> Iterator[str]:
+    if inventory.keys.is_root:
+        yield from filter(None, [advise_on_backup(inventory)])
+        if lost := sorted(inventory.lost_track_of):
+            yield (
+                f"These were replaced after the backup, and no router knows their new keys: "
+                f"{name_some(lost)}. Enrol their requests again."
+            )
+        if is_outdated(inventory):
+            yield "The delegates have not been told of the last changes. Run `meshkey apply`."
+    elif not survey.reports:
+        yield f"No router answers. {MAY_BE_REVOKED}"
+    elif digests(inventory.state.directory) != inventory.charter.directory:
+        yield "This list of routers may be out of date. Run `meshkey apply` with the root key."
 
 
 async def _look_again(

@@ -46,6 +46,10 @@ class Survey:
     def core_names(self) -> list[str]:
         return self.manifest.body.core_names if self.manifest else []
 
+    @property
+    def is_amended(self) -> bool:
+        return self.manifest is not None and self.manifest.amends is not None
+
     def able_to(self, capability: str) -> set[str]:
         """The routers that answered, and whose release can do this."""
         return {n for n, each in self.reports.items() if capability in each.status.capabilities}
@@ -58,13 +62,14 @@ async def take_survey(caller: Caller, peers: list[Peer] | None = None) -> Survey
     """Of all routers, or of `peers` with the rest taken as silent."""
     inventory = caller.inventory
     reports = await _gather(caller, peers or inventory.peers)
-    remember_answers(inventory, (peer.name for peer in peers or inventory.peers), reports)
+    # Silence at an address that is only being tried says nothing of the router.
+    asked = reports if inventory.is_tentative else [peer.name for peer in peers or inventory.peers]
+    remember_answers(inventory, asked, reports)
     silent = {p.name: caller.why_silent(p) for p in inventory.peers if p.name not in reports}
     links = {name: report.links or Links() for name, report in reports.items()}
     macs = remember_macs(inventory, {name: each.macs for name, each in links.items()})
-    found = resolve(
-        links, {name: macs.get(name, ()) for name in (*silent, *inventory.state.revoked)}
-    )
+    gone = {*inventory.state.revoked, *(each.name for each in inventory.state.former.values())}
+    found = resolve(links, {name: macs.get(name, ()) for name in {*gone, *silent} - {*links}})
     warnings = [f"{name} is silent: {why}" for name, why in silent.items()] + found.warnings
     manifests = caller.manifests(reports)
     return Survey(

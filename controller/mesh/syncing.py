@@ -5,13 +5,27 @@
 """
 
 import asyncio
-from collections.abc import Sequence
+import secrets
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+from ...protocol.trust import outranks
+from ...protocol.wire import envelope
 from ...protocol.wire.manifest import Peer, SignedManifest, newest_of
-from ...protocol.wire.messages import MAX_NEIGHBOURS, Introduction, Report
+from ...protocol.wire.messages import (
+    DELEGATES,
+    MAX_NEIGHBOURS,
+    Hold,
+    Introduction,
+    Page,
+    PageRequest,
+    Report,
+)
 from .calls import Caller
+from .charters import digests, directory_pages
 from .examination import examine
+from .learning import learn, learn_directory, learn_successors
+from .revocations import find_keys
 from .survey import Survey, take_survey
 
 
@@ -20,7 +34,11 @@ async def survey_and_learn(caller: Caller, peers: list[Peer] | None = None) -> S
     inventory = caller.inventory
     while True:
         asked, survey = inventory.peers, await take_survey(caller, peers)
-        inventory.learn(survey.manifests)
+        learn(inventory, survey.manifests)
+        if inventory.state.restored or not inventory.keys.is_root:
+            await fetch_directory(caller, survey)
+        if inventory.keys.is_root and inventory.lost_track_of:
+            learn_successors(inventory, await find_keys(caller, list(inventory.lost_track_of)))
         if inventory.peers == asked:
             return survey
 
@@ -47,15 +65,22 @@ async def catch_up(caller: Caller, survey: Survey) -> Survey:
 
 
 def lagging(survey: Survey) -> list[str]:
-    version = survey.manifest.body.version if survey.manifest else 0
-    return [name for name, each in survey.reports.items() if each.status.manifest_version < version]
+    """A router that knows no delegates can have no more than the root's manifest."""
+    if (signed := survey.manifest) is None:
+        return []
+    able = survey.able_to(DELEGATES)
+    return [
+        name
+        for name, each in survey.reports.items()
+        if each.status.manifest_version < (signed if name in able else signed.by_root).body.version
+    ]
 
 
 def is_forked(manifests: Sequence[SignedManifest]) -> bool:
     """Whether they come from two controllers that did not know of each other."""
     newest = newest_of(manifests)
     return newest is not None and any(
-        each.payload != newest.payload and not newest.body.follows(each.body) for each in manifests
+        each.payload != newest.payload and not outranks(newest, each) for each in manifests
     )
 
 
@@ -70,6 +95,8 @@ async def push(caller: Caller, names: list[str]) -> dict[str, Report]:
 
 async def introduce(caller: Caller, survey: Survey) -> None:
     """Tell each router where its neighbours' brokers are, for manifests and the last resort."""
+    if not caller.is_root:  # A delegate's thief could cut routers off from their neighbours.
+        return
     serial = survey.manifest.body.version if survey.manifest else 0
     peers = {peer.name: peer for peer in caller.inventory.peers}
 
@@ -80,3 +107,44 @@ async def introduce(caller: Caller, survey: Survey) -> None:
             await caller.call([peers[name]], Introduction(name, serial, listed))
 
     await asyncio.gather(*(tell(name) for name in survey.reports if name in peers))
+
+
+async def hold(caller: Caller, survey: Survey) -> bool:
+    """Keep tenders out of the root's way. False if one has changed the mesh since the survey."""
+    assert survey.manifest is not None
+    peers = caller.peers(survey.able_to(DELEGATES))
+    await caller.call(peers, Hold(secrets.token_bytes(16), survey.manifest.by_root.body.version))
+    cores = await caller.inquire(caller.peers(survey.reports.keys() & survey.core_names))
+    return all(
+        each.body.version <= survey.manifest.body.version for each in caller.manifests(cores)
+    )
+
+
+async def fetch_directory(caller: Caller, survey: Survey) -> None:
+    """From the cores, or else from any router, since former cores keep it too."""
+    inventory = caller.inventory
+    wanted = inventory.charter.directory
+    pages = dict(zip(digests(inventory.state.directory), inventory.state.directory, strict=True))
+    if not wanted or tuple(pages) == wanted:
+        return
+    able = survey.able_to(DELEGATES)
+    for names in (able.intersection(survey.core_names), able):
+        for digest in (each for each in wanted if each not in pages):
+            asked = PageRequest(secrets.token_bytes(16), digest)
+            for reply, _ in (await caller.call(caller.peers(names), asked)).values():
+                if isinstance(reply, Page) and envelope.digest(reply.page) == digest:
+                    pages[digest] = reply.page
+    if pages.keys() >= set(wanted):
+        learn_directory(inventory, tuple(pages[each] for each in wanted))
+
+
+async def leave_directory(caller: Caller, present: Collection[str]) -> None:
+    """With the cores, for delegates to fetch."""
+    inventory = caller.inventory
+    pages, signed = directory_pages(inventory), inventory.manifest
+    if signed and digests(pages) == inventory.charter.directory:
+        cores = caller.peers(set(present).intersection(signed.body.core_names))
+        for page in pages:
+            await caller.call(
+                cores, PageRequest(secrets.token_bytes(16), envelope.digest(page), page)
+            )

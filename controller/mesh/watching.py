@@ -81,7 +81,12 @@ class Watcher:
             )
             return Decision("lost_share", request, spare)
         revoked = inventory.unrevoked or inventory.exposed_to or inventory.perhaps_exposed_to
-        if inventory.state.retiring or revoked or moved_cores(inventory, manifest):
+        if (
+            inventory.state.retiring
+            or inventory.undo
+            or revoked
+            or moved_cores(inventory, manifest)
+        ):
             return Decision("unfinished", ChangeRequest(dead=gone, avoid=self._unfit(now)), spare)
         return self._weigh(inventory, survey, rival, now, spare)
 

@@ -25,5 +25,6 @@ def print_restore(file: Path, folder: Path, *, new: bool, written: bool, as_json
         click.echo(f"{folder} holds this network already, so nothing was changed.")
     elif written:
         click.echo(f"Restored {folder}. Run `meshkey apply`, to learn what has changed since.")
+        click.echo("Its root key has no passphrase: `meshkey passphrase` sets one.")
     else:
         click.echo(f"The parts open {file}. It would be restored to {folder}.")

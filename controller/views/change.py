@@ -19,7 +19,7 @@ def describe_change(change: Change, grace: float) -> str:
     groups = {
         "Revoked": set(change.revoke),
         "Revoked by the key that the routers know": set(change.keys),
-        "Barred, as retired": set(change.retired),
+        "Keys that are barred": set(change.retired),
         "Cores that stay": today & cores - set(change.revoke),
         "New cores": cores - today if today else set(),
         "Cores that leave": today - cores,

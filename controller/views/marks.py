@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import click
 import msgspec
 
-from ..mesh.inventory import Limits
 from ..mesh.marks import Marks, describe_marks
+from ..mesh.state import Limits
 from .output import print_json, warn
 
 

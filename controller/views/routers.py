@@ -10,10 +10,10 @@ import click
 from ...host.columns import in_columns
 from ...host.names import host_and_port, name_some
 from ...host.units import describe_duration
-from ..mesh.inventory import Enrolled
 from ..mesh.listing import ListedRouter
 from ..mesh.replacing import FOR_A_NEW_KEY
 from ..mesh.retiring import Retirement
+from ..mesh.state import Enrolled
 from .change import print_change
 from .output import print_json, warn
 

@@ -7,6 +7,10 @@ from ..mesh.survey import Survey
 from ..mesh.watching import Decision
 
 _CHANGES = ("dead_core", "lost_share", "unfinished", "gain")
+ON_THE_ROOT_KEY = (
+    "this runs on the root key, whose thief would own the mesh. On a machine that is always on, "
+    "use a delegate: `meshkey delegate NAME --can tend --out DIR`"
+)
 SAYINGS = {
     "steady": "All is steady.",
     "waiting": "A core is silent or failing, or a better placement is in sight. Waiting to see.",

@@ -18,7 +18,7 @@ TRAFFIC_CLASS = 0xC0
 
 
 def tls_context(
-    root: Path, certificate: Path, key: Path, *, server: bool = False
+    root: Path, certificate: Path, key: Path, *, server: bool = False, password: bytes | None = None
 ) -> ssl.SSLContext:
     """Each end shows a certificate from the operator. Which one does not matter to a client."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
@@ -26,7 +26,7 @@ def tls_context(
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
     context.load_verify_locations(root)
-    context.load_cert_chain(certificate, key)
+    context.load_cert_chain(certificate, key, password)
     return context
 
 

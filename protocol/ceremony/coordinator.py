@@ -20,6 +20,7 @@ from ..wire.fields import MAX_MESSAGE_BYTES
 from ..wire.manifest import Core, Manifest, Peer
 from ..wire.messages import (
     Agenda,
+    CeremonyStep,
     Confirmation,
     Deal,
     DealOrder,
@@ -33,8 +34,7 @@ from .rules import KEY_START_BYTES, Ceremony, Fault, Step
 # The operator's certificate and signature, around the messages that it passes on.
 _ENVELOPE_BYTES = 700
 
-Question = Invitation | DealOrder | Transcript
-Rounds = Generator[tuple[list[Peer], Question], tuple[bytes, ...], tuple[bytes, ...]]
+Rounds = Generator[tuple[list[Peer], CeremonyStep], tuple[bytes, ...], tuple[bytes, ...]]
 
 
 class Ground(Enum):
@@ -62,12 +62,12 @@ class Blame(Exception):
         """Other dealers could do without it."""
 
 
-def coordinate(root: Root, agenda: Agenda, base: Manifest | None) -> Rounds:
+def coordinate(root: Root, agenda: Agenda, base: Manifest | None, bond: bytes = b"") -> Rounds:
     """Yields whom to ask what, and is sent their signed replies in that order.
 
     Returns the new commitments once every member has confirmed them, or raises `Blame`.
     """
-    ceremony = Ceremony(root, agenda, base)
+    ceremony = Ceremony(root, agenda, base, bond)
     members = [core.peer for core in agenda.members]
     signed_offers = yield from _ask(members, Invitation(agenda))
     with _lies(as_dealer=False):
@@ -90,7 +90,7 @@ def coordinate(root: Root, agenda: Agenda, base: Manifest | None) -> Rounds:
     return commitments
 
 
-def _ask(peers: list[Peer], question: Question) -> Rounds:
+def _ask(peers: list[Peer], question: CeremonyStep) -> Rounds:
     """The replies, less any padding that was added on the way and would be held against them."""
     return tuple(map(envelope.trimmed, (yield peers, question)))
 

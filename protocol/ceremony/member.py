@@ -1,12 +1,14 @@
 """A router's side of a ceremony: it offers sealing keys, deals, and confirms its share."""
 
+from collections import deque
+
 from ...crypto import dealing, sealing
 from ...crypto.errors import Invalid
 from ...crypto.identity import Identity, Root, Subject
 from ..errors import Reason, Refused
 from ..stored import HeldShare
-from ..wire.manifest import Manifest, index_of
-from ..wire.messages import Confirmation, Deal, DealOrder, Invitation, Offer, Transcript
+from ..wire.manifest import Core, Manifest, index_of
+from ..wire.messages import CeremonyStep, Confirmation, Deal, DealOrder, Offer, Transcript
 from .rules import KEY_START_BYTES, Ceremony, Fault
 from .shares import MAX_PENDING, Shares
 
@@ -22,15 +24,23 @@ class Member:
         self._shares = shares
         # For each ceremony: the key for old dealers, and then one for each dealer.
         self._recipients: dict[bytes, list[sealing.Recipient]] = {}
+        self._confirmed: deque[tuple[tuple[Core, ...], tuple[bytes, ...]]] = deque(
+            maxlen=MAX_PENDING
+        )
 
     def forget(self) -> None:
         """Drop the sealing keys, with which recorded deals could be opened."""
         self._recipients.clear()
+        self._confirmed.clear()
+
+    def has_confirmed(self, members: tuple[Core, ...], commitments: tuple[bytes, ...]) -> bool:
+        """Whether it has stored a share of this sharing, since it last got a manifest."""
+        return (members, commitments) in self._confirmed
 
     def handle(
-        self, message: Invitation | DealOrder | Transcript, request: bytes, base: Manifest | None
+        self, message: CeremonyStep, request: bytes, base: Manifest | None, bond: bytes = b""
     ) -> Offer | Deal | Confirmation:
-        ceremony = Ceremony(self._root, message.agenda, base)
+        ceremony = Ceremony(self._root, message.agenda, base, bond)
         if isinstance(message, DealOrder):
             return self._deal(ceremony, message, request)
         member = index_of(message.agenda.members, self._me)
@@ -94,4 +104,5 @@ class Member:
         share = dealing.assemble_share(pieces, reshare=bool(ceremony.old))
         base_version = transcript.agenda.base_version
         self._shares.store(HeldShare(base_version, commitments, member, share.to_bytes()))
+        self._confirmed.append((transcript.agenda.members, commitments))
         return Confirmation(request, commitments)

@@ -30,20 +30,27 @@ class Fault(Refused):
 class Ceremony:
     """What anyone can work out and check from an agenda."""
 
-    def __init__(self, root: Root, agenda: Agenda, base: Manifest | None) -> None:
+    def __init__(
+        self, root: Root, agenda: Agenda, base: Manifest | None, bond: bytes = b""
+    ) -> None:
+        """A tender's ceremony has a `bond`: the digest of the manifest that it starts from.
+
+        A tender can make two manifests of one version. Routers that number the dealers differently
+        could be tricked into giving away the key of an honest dealer's box.
+        """
         # Against a replayed ceremony. A reshare needs the very manifest that the agenda names. A
         # fresh key needs no old share, so a router with an older manifest may take part too.
         version = base.version if base else 0
         if agenda.base_version < version or (agenda.old_dealers and agenda.base_version > version):
             raise Refused(Reason.CEREMONY, f"it has manifest {version}, not {agenda.base_version}")
         self.root, self.agenda = root, agenda
-        self.id = envelope.digest(root.network + msgpack.encode(agenda))
+        self.id = envelope.digest(root.network + msgpack.encode(agenda) + bond)
         self.old = base.commitments if base and agenda.old_dealers else None
         self.dealers = self.members = dict(enumerate(agenda.members, 1))
         if agenda.old_dealers:
             old_cores = enumerate(base.cores if base else (), 1)
             self.dealers = {i: c for i, c in old_cores if c.peer.name in agenda.old_dealers}
-            if base is None or len(self.dealers) != base.threshold:
+            if base is None or not len(self.dealers) == len(agenda.old_dealers) == base.threshold:
                 raise Refused(Reason.CEREMONY, "resharing takes exactly t of the present cores")
 
     def read(

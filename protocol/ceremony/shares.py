@@ -2,7 +2,7 @@
 
 from ...crypto import bls, dealing
 from ...crypto.errors import Invalid
-from ...crypto.schedule import session_message
+from ...crypto.schedule import session_message, witness_message
 from ...crypto.shamir import Share
 from ..errors import Reason, Refused
 from ..stored import HeldShare, Records, SharesRecord
@@ -19,7 +19,7 @@ class Shares:
         self._network = network
         self._held = records.load(SharesRecord).shares
         self._in_doubt = records.in_doubt(SharesRecord)
-        self._partials: dict[Slot, bytes] = {}
+        self._partials: dict[bytes, bytes] = {}
         self._serving: HeldShare | None = None
         self.active: Share | None = None
 
@@ -73,14 +73,7 @@ class Shares:
             raise Refused(Reason.STORAGE, self._records.problems["shares"])
 
     def partial(self, slot: Slot) -> bytes:
-        """Made once for each session, since the arithmetic is not constant-time."""
-        assert self.active is not None
-        if slot not in self._partials:
-            if len(self._partials) >= MAX_SLOTS:
-                del self._partials[min(self._partials)]
-            message = session_message(self._network, *slot)
-            self._partials[slot] = bls.sign(self.active.value, message)
-        return self._partials[slot]
+        return self._sign(session_message(self._network, *slot))
 
     def retry_disk(self) -> None:
         """After a write that failed: the fault is reported until one succeeds."""
@@ -91,3 +84,15 @@ class Shares:
         if saved := self._records.save(SharesRecord(shares=shares)):
             self._held = shares
         return saved
+
+    def witness(self, slot: Slot) -> bytes:
+        return self._sign(witness_message(self._network, *slot))
+
+    def _sign(self, message: bytes) -> bytes:
+        """Once for each message, since the arithmetic is not constant-time."""
+        assert self.active is not None
+        if message not in self._partials:
+            if len(self._partials) >= 2 * MAX_SLOTS:
+                del self._partials[next(iter(self._partials))]
+            self._partials[message] = bls.sign(self.active.value, message)
+        return self._partials[message]

@@ -15,6 +15,7 @@ import hmac
 from ...crypto.identity import Identity, Root, Subject
 from ..errors import Reason, Refused
 from ..limits import Buckets, Limit
+from ..trust import read_proof
 from ..wire import envelope
 from .channels import Neighbour, Sender
 from .events import OWN, Channels, CloseChannel, Event, OpenChannel, Rejected, Transmit, Unproven
@@ -158,7 +159,7 @@ class Membership:
             self._emit(Transmit(address, pack(Kind.PROOF, signed)))
 
     def _examine(self, address: bytes, payload: bytes, now: float) -> Unproven | None:
-        subject, proof = envelope.read(self._root, payload, Proof)
+        subject, proof = read_proof(self._root, payload, Proof)
         if self._keys.cut_off(subject, now):
             raise Refused(Reason.REVOKED)
         if len({offer.number for offer in proof.offers}) < len(proof.offers):

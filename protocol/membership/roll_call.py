@@ -24,6 +24,7 @@ from msgspec import Meta
 from ...crypto.identity import Identity, Root, Subject
 from ..errors import Reason, Refused
 from ..limits import Buckets, Limit
+from ..trust import read_proof
 from ..wire import envelope
 from ..wire.links import Mac, PeerTest, octets
 from .claims import Claims
@@ -261,7 +262,7 @@ class RollCall:
         return made_at if made_at is not None and now <= made_at + NONCE_SECONDS else None
 
     def _examine(self, address: str, payload: bytes, now: float) -> Unproven | None:
-        subject, proof = envelope.read(self._root, payload, AddressProof)
+        subject, proof = read_proof(self._root, payload, AddressProof)
         if proof.address != address:  # It has passed our challenge on to another router.
             return Unproven.ADDRESS
         station, made_at = self._stations[address], self._made_at(address, proof.nonce, now)

@@ -18,7 +18,7 @@ from ..errors import Reason, Refused
 from ..keyring import BOOTSTRAP, Key, KeyRing
 from ..limits import Buckets
 from ..stored import ManifestRecord, Records, SessionsRecord, Store
-from ..trust import Role, check_not_revoked, check_signer, read_manifest, role_of
+from ..trust import Role, check_not_revoked, check_signer, outranks, read_manifest, role_of
 from ..wire import envelope
 from ..wire.fields import MAX_TIME, as_text
 from ..wire.links import Links
@@ -26,17 +26,23 @@ from ..wire.manifest import Manifest, Peer, SignedManifest
 from ..wire.messages import (
     CAPABILITIES,
     MAX_TWINS,
+    Amendment,
     Answer,
+    Approval,
     Ask,
+    CeremonyStep,
     Command,
     CommandReply,
     CutoverReport,
     Departure,
     Farewell,
+    Hold,
     Inbound,
     Inquiry,
     Introduction,
+    PageRequest,
     Plea,
+    Proposal,
     Refusal,
     Report,
     Request,
@@ -47,6 +53,7 @@ from ..wire.messages import (
 from .answering import Responder
 from .clock import NetworkClock
 from .cutover import CutoverOrders
+from .directory import Directory
 from .events import Adopted, Dropped, Event, Relayed
 from .fetching import Fetcher, check_seconds
 from .gossip import Gossip
@@ -54,6 +61,7 @@ from .leaving import Leaver
 from .relay import Relay
 from .rotation import Rotation
 from .senders import KnownSenders
+from .tending import Notary
 
 # A power cut loses at most this much network time. Flash bears the 144 small writes a day.
 CHECKPOINT_SECONDS = 600.0
@@ -102,6 +110,8 @@ class Router:
             identity, instance, root.network, rotation, clock, self._gossip.contacts, self._emit
         )
         self._responder = Responder(self._me, rotation, clock, self._shares, self._emit)
+        self._notary = Notary(identity, self._shares, self._member, clock)
+        self._directory = Directory(self._records)
         self._checkpointed: object = None
         self._checkpoint_at = now
         self._manifest_stored = True
@@ -189,7 +199,7 @@ class Router:
         try:
             message: Inbound
             sender, message = self._admit(origin, payload, Inbound, now)
-            if isinstance(message, Manifest):
+            if isinstance(message, Manifest | Amendment):
                 self._offer(payload, now)
                 return None
             if isinstance(message, Verdict):
@@ -201,7 +211,7 @@ class Router:
                     self._senders.note_instance(sender.name, message.instance, now)
                 self._hear_time(sender, message, now)
                 return self._answer(message, request, now)
-            return envelope.sign(self.identity, self._obey(message, request, now))
+            return envelope.sign(self.identity, self._obey(sender, message, request, now))
         except Refused as error:
             self._emit(Dropped(error.reason))
             return None
@@ -313,38 +323,37 @@ class Router:
             answer = structs.replace(answer, verdict=verdict)
         return envelope.sign(self.identity, answer)
 
-    def _obey(self, command: Command, request: bytes, now: float) -> CommandReply:
-        if isinstance(command, Inquiry):
-            links = self._links() if command.with_links else None
-            manifest = self.manifest.payload if self.manifest and command.with_manifest else b""
-            cutover = self._cutover() if command.with_cutover else None
-            certificates = self._senders.certificates(command.about)
-            self._fetcher.review_complaints(now)
-            return Report(request, self.status(now), links, manifest, cutover, certificates)
-        if isinstance(command, Trial):
-            self._orders.take_trial(command, now)
-            return Report(request, self.status(now))
-        if isinstance(command, Introduction):
-            self._gossip.introduce(command)
-            return Report(request, self.status(now))
-        try:
-            if isinstance(command, Farewell):
-                self._leaver.leave(command, self.manifest)
-                return Departure(request)
-            base = self.manifest.body if self.manifest else None
-            return self._member.handle(command, request, base)
-        except Refused as error:
-            self._emit(Dropped(error.reason))
-            blame = (error.culprit, error.evidence) if isinstance(error, Fault) else (None, b"")
-            return Refusal(request, error.reason, as_text(str(error)), *blame)
+    def _obey(self, sender: Subject, command: Command, request: bytes, now: float) -> CommandReply:
+        match command:
+            case Inquiry():
+                return self._report(command, request, now)
+            case PageRequest():
+                return self._directory.handle(command, request)
+            case Trial():
+                self._orders.take_trial(command, now)
+            case Introduction():
+                self._gossip.introduce(command)
+            case Hold():
+                self._notary.hold(command, self.manifest, now)
+            case _:
+                try:
+                    return self._take_step(sender, command, request, now)
+                except Refused as error:
+                    self._emit(Dropped(error.reason))
+                    blame = (
+                        (error.culprit, error.evidence) if isinstance(error, Fault) else (None, b"")
+                    )
+                    return Refusal(request, error.reason, as_text(str(error)), *blame)
+        return Report(request, self.status(now))
 
     def _offer(self, payload: bytes, now: float) -> None:
         if self.manifest and payload == self.manifest.payload:
             return
         signed = read_manifest(self._root, payload)
-        # Against a replayed manifest, which could bring back a revoked router or an old key.
-        if self.manifest and not signed.body.follows(self.manifest.body):
+        if self.manifest and not outranks(signed, self.manifest):
             raise Refused(Reason.OLD_MANIFEST)
+        if self.manifest and signed.by_root.payload == self.manifest.by_root.payload:
+            self._notary.check_not_held(now)  # It would erase the shares that the root counts on.
         replaces = self.manifest is not None
         self._adopt(signed, now)
         self._gossip.spread()
@@ -354,6 +363,8 @@ class Router:
     def _adopt(self, signed: SignedManifest, now: float) -> None:
         self.manifest = signed
         self._member.forget()
+        self._notary.forget()
+        self._directory.follow(signed.body.charter)
         self._shares.select(signed.body, signed.body.index_of(self._me))
         self._store_manifest(signed)
         self._checkpoint_at = now
@@ -364,3 +375,34 @@ class Router:
     def _store_manifest(self, signed: SignedManifest) -> None:
         stored = self._records.save(ManifestRecord(signed=signed.payload))
         self._manifest_stored = stored and self._shares.erase_outdated(signed.body)
+
+    def _report(self, inquiry: Inquiry, request: bytes, now: float) -> Report:
+        if inquiry.standing:  # Its answer could be replayed, and we can answer delegates afresh.
+            raise Refused(Reason.UNEXPECTED)
+        self._fetcher.review_complaints(now)
+        return Report(
+            request,
+            self.status(now),
+            self._links() if inquiry.with_links else None,
+            self.manifest.payload if self.manifest and inquiry.with_manifest else b"",
+            self._cutover() if inquiry.with_cutover else None,
+            self._senders.certificates(inquiry.about),
+            self._responder.witnesses(self.manifest, now) if inquiry.with_witnesses else (),
+        )
+
+    def _take_step(
+        self,
+        sender: Subject,
+        command: Farewell | Proposal | CeremonyStep,
+        request: bytes,
+        now: float,
+    ) -> CommandReply:
+        """A step that it may refuse, and then says why."""
+        held = self.manifest
+        if isinstance(command, Farewell):
+            self._leaver.leave(command, held)
+            return Departure(request)
+        if isinstance(command, Proposal):
+            return Approval(request, self._notary.approve(sender, command, held, now))
+        bond = self._notary.check_step(sender, command.agenda, held, now) if sender.power else b""
+        return self._member.handle(command, request, held.body if held else None, bond)

@@ -18,6 +18,7 @@ from msgspec import Meta, ValidationError, msgpack
 
 from ...crypto.identity import Identity, Subject
 from . import envelope
+from .charter import CANDIDATE_BYTES, Charter
 from .fields import (
     G2,
     MAX_CORES,
@@ -76,6 +77,11 @@ class Core(Record, frozen=True):
     def subject(self) -> Subject:
         return Subject(self.peer.name, self.public_key)
 
+    @property
+    def digest(self) -> bytes:
+        """By which a charter knows it. The address counts, so a tender cannot misdirect routers."""
+        return envelope.digest(b"meshkey/1/candidate\0" + msgpack.encode(self))[:CANDIDATE_BYTES]
+
 
 Cores = Annotated[tuple[Core, ...], Meta(min_length=1, max_length=MAX_CORES)]
 
@@ -114,6 +120,10 @@ class Generation(Record, frozen=True):
     def start_of(self, session: int) -> float:
         return self.starts_at + (session - self.first_session) * self.schedule.session_seconds
 
+    def first_session_after(self, time: float) -> int:
+        """For a successor that starts then. One session may have been signed ahead."""
+        return self.session_at(time) + 2
+
     def next_key_at(self, time: float) -> float:
         """The first switch of key after `time`."""
         if time < self.starts_at:
@@ -132,6 +142,9 @@ class Generation(Record, frozen=True):
         current = self.session_at(time)
         last = current + 1 if time >= self.opens_at(current + 1) else current
         return [Slot(self.number, session) for session in range(current, last + 1)]
+
+
+Generations = Annotated[tuple[Generation, ...], Meta(min_length=1, max_length=MAX_GENERATIONS)]
 
 
 class Revocation(Record, frozen=True):
@@ -159,13 +172,14 @@ class Manifest(envelope.Message, frozen=True, tag="manifest"):
     cores: Cores
     """Core i, counted from 1, holds share i."""
     commitments: Commitments
-    generations: Annotated[tuple[Generation, ...], Meta(min_length=1, max_length=MAX_GENERATIONS)]
+    generations: Generations
     """Oldest first. Cores sign for the last; the others only run out their time."""
     revoked: tuple[Revocation, ...] = ()
     clean_from: Count = 0
     """The first generation that no revoked router can compute. 0 if its signer could not say."""
     shortened: bytes = b""
     """The tags of older revocations, one after the other."""
+    charter: Charter = Charter()
 
     def __post_init__(self) -> None:
         check_size(len(self.cores), self.threshold)
@@ -254,6 +268,14 @@ class SignedManifest:
 
     body: Manifest
     payload: bytes = field(repr=False)
+    amends: "SignedManifest | None" = None
+    """The root's manifest, if `payload` is an amendment of that and `body` the result."""
+    tenders: tuple[str, ...] = ()
+    """Those that have amended it."""
+
+    @property
+    def by_root(self) -> "SignedManifest":
+        return self.amends or self
 
     @classmethod
     def sign(cls, operator: Identity, manifest: Manifest) -> Self:

@@ -5,6 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from ..errors import Reason
+from .charter import MAX_AMENDMENT_BYTES, MAX_DELEGATES, PAGE_BYTES
 from .cutover import AttemptId, Dwell, Stage, Terms, Uptime
 from .envelope import Message
 from .fields import (
@@ -22,7 +23,7 @@ from .fields import (
     Time,
 )
 from .links import Links, Mac
-from .manifest import Cores, Manifest, Peer, Position, Slot
+from .manifest import Cores, Generations, Manifest, Peer, Position, Slot
 
 MAX_NEIGHBOURS = 64
 MAX_TWINS = 8
@@ -33,7 +34,8 @@ CUTOVER = "cutover"
 EVIDENCE = "evidence"
 SHORT_REVOCATIONS = "short-revocations"
 FAREWELL = "farewell"
-CAPABILITIES = (CUTOVER, EVIDENCE, SHORT_REVOCATIONS, FAREWELL)
+DELEGATES = "delegates"
+CAPABILITIES = (CUTOVER, EVIDENCE, SHORT_REVOCATIONS, FAREWELL, DELEGATES)
 
 Slots = Annotated[tuple[Slot, ...], Meta(max_length=MAX_SLOTS)]
 PerCore = Annotated[tuple[bytes, ...], Meta(max_length=MAX_CORES)]
@@ -179,6 +181,9 @@ class Inquiry(Message, frozen=True, tag="inquiry"):
     with_cutover: bool = False
     about: Annotated[tuple[Name, ...], Meta(max_length=MAX_NAMES_ASKED)] = ()
     """Routers whose certificates are wanted."""
+    with_witnesses: bool = False
+    standing: bool = False
+    """Signed once and used many times, for routers that know no delegates. Others refuse it."""
 
 
 class Status(Record, frozen=True):
@@ -214,6 +219,13 @@ class Status(Record, frozen=True):
     """Cores that have answered neither of its last two rounds."""
 
 
+class Witness(Record, frozen=True):
+    """A core's proof that it could sign this session, for a delegate, who may have no partial."""
+
+    slot: Slot
+    value: G1
+
+
 class Report(Reply, frozen=True, tag="report"):
     """The reply to an inquiry."""
 
@@ -222,6 +234,7 @@ class Report(Reply, frozen=True, tag="report"):
     manifest: bytes = b""
     cutover: CutoverReport | None = None
     certificates: Annotated[tuple[bytes, ...], Meta(max_length=MAX_NAMES_ASKED)] = ()
+    witnesses: Annotated[tuple[Witness, ...], Meta(max_length=MAX_SLOTS)] = ()
 
 
 class Introduction(Message, frozen=True, tag="introduction"):
@@ -304,6 +317,72 @@ class Confirmation(Reply, frozen=True, tag="confirmation"):
     commitments: Commitments
 
 
-Command = Inquiry | Introduction | Farewell | Trial | Invitation | DealOrder | Transcript
-Inbound = Request | Plea | Manifest | Verdict | Command
-CommandReply = Report | Departure | Offer | Deal | Confirmation | Refusal
+# Delegates
+
+
+class Draft(Record, frozen=True):
+    """What a tender would put in place of these parts of the root's manifest."""
+
+    version: Count
+    cores: Cores
+    commitments: Commitments
+    generations: Generations
+    tenders: Annotated[tuple[Name, ...], Meta(min_length=1, max_length=MAX_DELEGATES)]
+    """All that have amended the root's manifest so far, for the log."""
+
+
+Signatures = Annotated[
+    tuple[Annotated[bytes, Meta(max_length=64)], ...], Meta(max_length=MAX_CORES)
+]
+
+
+class Proposal(Message, frozen=True, tag="proposal"):
+    """Asks a present core for its consent to a draft or, with those, a new core to endorse it."""
+
+    draft: Annotated[bytes, Meta(max_length=MAX_AMENDMENT_BYTES)]
+    consents: Signatures = ()
+    """In the order of the present cores. It is empty for one that has given none."""
+
+
+class Approval(Reply, frozen=True, tag="approval"):
+    """A consent or an endorsement."""
+
+    signature: Annotated[bytes, Meta(min_length=64, max_length=64)]
+
+
+class Amendment(Message, frozen=True, tag="amendment"):
+    """A tender's manifest. It is passed from router to router, as the root's is."""
+
+    manifest: bytes
+    """The root's."""
+    draft: bytes
+    endorsements: Signatures
+    """In the order of the draft's cores."""
+
+
+class Hold(Message, frozen=True, tag="hold"):
+    """The root is about to change the mesh, so tenders must wait. Answered by a report."""
+
+    nonce: Nonce
+    version: Count
+    """Of the root's present manifest."""
+
+
+class PageRequest(Message, frozen=True, tag="pagerequest"):
+    """Asks for a page of the directory, or brings it."""
+
+    nonce: Nonce
+    digest: Bytes32
+    page: Annotated[bytes, Meta(max_length=PAGE_BYTES)] = b""
+
+
+class Page(Reply, frozen=True, tag="page"):
+    is_held: bool
+    page: Annotated[bytes, Meta(max_length=PAGE_BYTES)] = b""
+    """It is not sent back to one who has brought it."""
+
+
+CeremonyStep = Invitation | DealOrder | Transcript
+Command = Inquiry | Introduction | Farewell | Trial | CeremonyStep | Proposal | Hold | PageRequest
+Inbound = Request | Plea | Manifest | Amendment | Verdict | Command
+CommandReply = Report | Departure | Offer | Deal | Confirmation | Approval | Page | Refusal

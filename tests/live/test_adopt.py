@@ -93,7 +93,9 @@ def test_a_reflashed_router_takes_its_place_only_once_the_old_one_is_gone(small_
         router = RouterPlan(Host(name), inspection(sections(1)), name, may_replace=True)
         router.address, router.port = old.peer.host, old.peer.port
         adopter = Adopter(inventory, Reflashed(small_mesh), 8, 10, print)
-        return adopter.adopt(Adoption([router], [], None, None, []))[name].failure, adopter.replaced
+        return adopter.adopt(Adoption([router], [], None, None, []))[
+            name
+        ].failure, inventory.old_keys(name)
 
     assert "still answers" in adopt()[0]
     assert inventory.core(name) == old

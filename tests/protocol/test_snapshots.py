@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 from meshkey.agent.cutover.records import Kept, Staging
-from meshkey.controller.mesh.inventory import State
+from meshkey.controller.mesh.state import State
 from meshkey.crypto import schedule
 from meshkey.crypto.identity import Root
 from meshkey.protocol import stored

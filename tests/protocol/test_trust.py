@@ -23,6 +23,11 @@ def test_routers_may_only_ask_and_answer():
     assert allowed == {messages.Request, messages.Plea, messages.Answer}
 
 
+def test_a_look_may_only_ask_how_things_are():
+    allowed = {kind for kind, roles in trust.SIGNERS.items() if trust.Role.LOOK in roles}
+    assert allowed == {messages.Inquiry, messages.PageRequest}
+
+
 def test_a_kind_without_a_rule_is_refused_even_from_the_operator():
     operator = subject(AUTHORITY.operator())
     trust.check_signer(AUTHORITY.root, operator, messages.Inquiry(bytes(16)))

@@ -16,6 +16,7 @@ from meshkey.controller.mesh.watching import Policy, Watcher
 from meshkey.crypto import bls
 from meshkey.crypto.identity import Subject
 from meshkey.host.errors import InputError, OperationError
+from soak.heist import Heist
 from soak.week import Week
 from support.invariants import Invariants, Violation, require
 from support.liars import Liar
@@ -233,9 +234,19 @@ def run_seed(seed, kind=Story):
         return story.log
 
 
+def is_caught(kind, complaint, first):
+    for seed in range(first, first + 60):
+        try:
+            run_seed(seed, kind)
+        except Violation as error:
+            if complaint in str(error):
+                return f"make soak SEEDS={seed}" in str(error)
+    return False
+
+
 def _failure(seed):
     try:
-        for kind in (Story, Week):
+        for kind in (Story, Week, Heist):
             run_seed(seed, kind)
     except Violation as error:
         return f"seed {seed}: {error}\n"

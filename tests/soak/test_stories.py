@@ -8,9 +8,8 @@ from meshkey.protocol.ceremony import coordinator, shares
 from meshkey.protocol.router import answering, fetching, rotation
 from meshkey.protocol.stored import Records
 from meshkey.protocol.wire import envelope, manifest
-from soak.story import Story, run_seed
+from soak.story import Story, is_caught, run_seed
 from soak.week import Week
-from support.invariants import Violation
 from support.liars import SIGNED_BY_ROUTERS, fields_of, invent
 
 
@@ -75,16 +74,6 @@ def keep_the_revoked_cores_key(patch):
 
 def overlook_the_grace(patch):
     patch(findings, "_grace_left", lambda *_: None)
-
-
-def is_caught(kind, complaint, first):
-    for seed in range(first, first + 60):
-        try:
-            run_seed(seed, kind)
-        except Violation as error:
-            if complaint in str(error):
-                return f"make soak SEEDS={seed}" in str(error)
-    return False
 
 
 # Where few stories show a sabotage, the search starts near one that does.

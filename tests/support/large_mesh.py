@@ -5,11 +5,12 @@ from dataclasses import replace
 
 from meshkey.controller.mesh import overview
 from meshkey.controller.mesh.findings import Finding
-from meshkey.controller.mesh.inventory import Enrolled, Inventory
+from meshkey.controller.mesh.inventory import Inventory
 from meshkey.controller.mesh.listing import Filter, list_routers
 from meshkey.controller.mesh.positions import known_positions
 from meshkey.controller.mesh.rates import Estimate
 from meshkey.controller.mesh.scheduling import Timetable
+from meshkey.controller.mesh.state import Enrolled
 from meshkey.controller.mesh.status import MeshStatus, RouterStatus
 from meshkey.controller.mesh.survey import Survey
 from meshkey.controller.placement import largest_component

@@ -7,10 +7,13 @@ from unittest import mock
 from meshkey.crypto import bls, dealing, sealing
 from meshkey.crypto.errors import Invalid
 from meshkey.crypto.shamir import ORDER, Share, lagrange_weights
+from meshkey.protocol.errors import Refused
 from meshkey.protocol.router.exchange import _context
+from meshkey.protocol.trust import read_manifest
 from meshkey.protocol.wire import envelope
 from meshkey.protocol.wire.manifest import Manifest
 from meshkey.protocol.wire.messages import (
+    Amendment,
     Answer,
     Ask,
     CommandReply,
@@ -51,7 +54,7 @@ class Thief:
         self._world, self._unread = world, []
         self._agendas, self._offers, self._deals = {}, defaultdict(list), defaultdict(dict)
         self._asks, self._boxes, self._slots = {}, defaultdict(list), defaultdict(set)
-        self._cores = {}
+        self._cores, self._manifests = {}, {}
         world.tap = lambda sender, payload: self._unread.append((sender, payload))
 
     def members(self):
@@ -84,7 +87,7 @@ class Thief:
     def _share(self, ceremony, agenda, member, name):
         reshare, pieces = bool(agenda.old_dealers), {}
         members = [core.peer.name for core in agenda.members]
-        numbered = self._cores[agenda.base_version] if reshare else members
+        numbered = self._cores[ceremony] if reshare else members
         for dealer, deal in self._deals[ceremony].items():
             index = numbered.index(dealer) + 1
             context = b"meshkey/1/deal\0" + ceremony + bytes([index, member])
@@ -95,20 +98,28 @@ class Thief:
         whole = len(pieces) == len(agenda.old_dealers or members)
         return dealing.assemble_share(pieces, reshare=reshare) if whole else None
 
+    def _note_agenda(self, agenda):
+        """Under each id that it may have: the root's, or a tender's from any such manifest."""
+        encoded = self._world.root.network + envelope.msgpack.encode(agenda)
+        bases = [item for item in self._manifests.items() if item[1].version == agenda.base_version]
+        for payload, base in bases or [(b"", None)]:
+            for bond in (b"", envelope.digest(payload)):
+                self._agendas[ceremony := envelope.digest(encoded + bond)] = agenda
+                self._cores[ceremony] = base.core_names if base else []
+
     def _read(self):
         root = self._world.root
-        for sender, payload in self._unread:
+        for sender, payload in dict.fromkeys(self._unread):
             match message := body_of(payload):
-                case Manifest():
-                    self._cores[message.version] = message.core_names
+                case Manifest() | Amendment():
+                    with contextlib.suppress(Refused):
+                        signed = read_manifest(root, payload)
+                        self._manifests[signed.payload] = signed.body
                 case DealOrder() | Transcript():
-                    ceremony = envelope.digest(
-                        root.network + envelope.msgpack.encode(message.agenda)
-                    )
-                    self._agendas[ceremony] = message.agenda
+                    self._note_agenda(message.agenda)
                     for each in getattr(message, "deals", ()):  # A dealer may have dealt twice.
                         signer, deal = envelope.read(root, each, Deal)
-                        self._deals[ceremony][signer.name] = deal
+                        self._deals[deal.agenda][signer.name] = deal
                 case Offer():
                     self._offers[message.agenda, sender] += [
                         message.sealing_key,

@@ -1,6 +1,7 @@
 """Real routers and the real controller, on a virtual clock and a network that misbehaves."""
 
 import asyncio
+import contextlib
 import heapq
 import itertools
 import random
@@ -10,14 +11,16 @@ from functools import partial
 from msgspec.structs import replace
 
 from meshkey.agent.config import load_credentials
-from meshkey.controller.mesh.calls import REPEAT_SECONDS, Caller, _Pending
+from meshkey.controller.mesh.calls import REPEAT_SECONDS, Caller
 from meshkey.controller.mesh.changes import ChangeRequest
-from meshkey.controller.mesh.inventory import Enrolled, Inventory, InventoryCopy
+from meshkey.controller.mesh.delegating import add_delegate, revoke_delegates
+from meshkey.controller.mesh.inventory import Inventory, InventoryCopy
 from meshkey.controller.mesh.moving import moved, set_router
 from meshkey.controller.mesh.operation import Conduct, change_mesh, check_result
-from meshkey.controller.mesh.replacing import choose_key, hand_out, replace_router
+from meshkey.controller.mesh.replacing import choose_key, hand_out, look_first, replace_router
 from meshkey.controller.mesh.retiring import finish_retirement, is_retired, plan_retirement, retire
 from meshkey.controller.mesh.scheduling import reschedule
+from meshkey.controller.mesh.state import Enrolled
 from meshkey.controller.mesh.status import take_status
 from meshkey.crypto.sealing import Recipient
 from meshkey.protocol.router import events
@@ -174,11 +177,13 @@ class World:
         return asdict(self.control(take_status, InventoryCopy(self.folder)))
 
     def control(self, work, inventory=None):
-        self._caller = _VirtualCaller(self, inventory or _MortalInventory(self))
-        try:
-            return asyncio.run(work(self._caller))
-        finally:
-            self._caller = None
+        inventory, outer = inventory or _MortalInventory(self), self._caller
+        with inventory.speaker() as speaker:
+            self._caller = _VirtualCaller(self, inventory, speaker)
+            try:
+                return asyncio.run(work(self._caller))
+            finally:
+                self._caller = outer
 
     def send(self, sender, receiver, payload, arrive=None):
         if (sender in self.cut_off) != (receiver in self.cut_off):
@@ -239,6 +244,7 @@ class World:
         """`meshkey routers replace`."""
 
         def operation(inventory, conduct):
+            look_first(inventory, name, conduct)
             new = choose_key(inventory, name, None, bundle)
             write = partial(hand_out, inventory, new, bundle)
             return replace_router(
@@ -267,6 +273,27 @@ class World:
 
     def reschedule(self, schedule):
         return self.conducting(reschedule, schedule, change_mesh)
+
+    def delegate(self, name, power="tend"):
+        """`meshkey delegate`. Returns the new folder."""
+        out = self.folder.with_name(name)
+        self.conducting(add_delegate, name, power, out=out, request=None, run=change_mesh)
+        return out
+
+    def end_delegate(self, name):
+        """`meshkey revoke`."""
+        self.conducting(revoke_delegates, [name], change_mesh)
+        if self.inventory.undo:
+            self.operate(ChangeRequest())
+
+    @contextlib.contextmanager
+    def using(self, folder):
+        """Commands run from this folder meanwhile."""
+        before, self.folder = self.folder, folder
+        try:
+            yield
+        finally:
+            self.folder = before
 
     def is_killed_at(self, step, action, *arguments):
         """Runs a command, and kills it before its message or write of that number."""
@@ -309,25 +336,29 @@ class _MortalInventory(Inventory):
 
 
 class _VirtualCaller(Caller):
-    def __init__(self, world, inventory):
-        self.inventory, self.timeout, self._world, self._calls = inventory, 5.0, world, {}
-        self.operator = inventory.authority.operator()
+    def __init__(self, world, inventory, speaker):
+        super().__init__(inventory, speaker, 5.0)
+        self._world = world
 
     async def call(self, peers, message, *, first=None):
-        world, payload = self._world, envelope.sign(self.operator, message)
-        call = self._calls[envelope.digest(payload)] = _Pending({peer.name for peer in peers})
+        self._label = f"send {'Manifest and ' * bool(first)}{type(message).__name__}"
+        self._has_first = bool(first)
+        return await super().call(peers, message, first=first)
+
+    async def _repeat(self, peers, call, payloads):
+        world, label = self._world, self._label
         deadline = world.now + self.timeout
-        for each in filter(None, (first, payload)):
+        for each in {payload: None for peer in peers for payload in payloads(peer)}:
             world.tap(CONTROLLER, each)
         while call.waiting and world.now < deadline:
-            for name in sorted(call.waiting & {each.name for each in peers if world.is_at(each)}):
-                world.at_step(f"send {'Manifest and ' * bool(first)}{type(message).__name__}")
-                if first:
-                    world.send(CONTROLLER, name, first)
-                    world.run(0.02)  # one connection keeps the two in order
-                world.send(CONTROLLER, name, payload)
+            for peer in sorted(peers, key=lambda each: each.name):
+                if peer.name in call.waiting and world.is_at(peer):
+                    world.at_step(label)
+                    for number, each in enumerate(payloads(peer)):
+                        world.send(CONTROLLER, peer.name, each)
+                        if self._has_first and not number:
+                            world.run(0.02)  # one connection keeps the two in order
             world.run(REPEAT_SECONDS, until=lambda: not call.waiting)
-        return self._calls.pop(envelope.digest(payload)).replies
 
     def now(self):
         return self._world.now

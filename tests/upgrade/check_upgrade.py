@@ -125,6 +125,31 @@ def test_old_routers_follow_a_new_schedule_and_a_replaced_or_retired_key(tmp_pat
         mesh.healthy(OLD)
 
 
+def test_old_routers_beside_a_passphrase_and_a_delegate(tmp_path, request):
+    with old_mesh(tmp_path, request, "abcd", "a,b,c", 2, 2) as mesh:
+        (secret := tmp_path / "secret").write_text("a passphrase")
+        NEW.meshkey(mesh.controller_dir, "passphrase", "--new-passphrase-file", secret)
+        mesh.healthy(NEW)
+        root, box = ("--passphrase-file", secret), tmp_path / "box"
+        delegate = [*root, "delegate", "box", "--can", "tend", "--out", box]
+        NEW.run("meshkey", "--dir", mesh.controller_dir, *delegate, "--yes", codes=(1,))
+        for name in "abcd":
+            mesh[name].stop()
+            mesh[name].start(NEW)
+        mesh.healthy(NEW)
+        mesh.change(NEW, *delegate)
+
+        mesh["d"].stop()
+        mesh["d"].start(OLD)
+        mesh.all_answer(NEW)
+        NEW.meshkey(box, "refresh", "--yes")
+        mesh.rotate_into_a_new_session()
+        assert "unamended" in [each["code"] for each in mesh.status(NEW)["findings"]]
+        NEW.run("meshkey", "--dir", box, "rekey", "--yes", codes=(1,))
+        mesh.change(NEW, *root, "apply")
+        mesh.healthy(NEW)
+
+
 def test_old_routers_that_are_dated_at_the_end_of_time_recover(tmp_path, request):
     with old_mesh(tmp_path, request, "abc", "a,b,c", 1, 2) as mesh:
         words = ["--dir", mesh.controller_dir, "rekey", "--yes", "--grace", 1, "--timeout", 30]

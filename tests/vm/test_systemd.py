@@ -13,7 +13,6 @@ from vm.bench import NUMBERS, ROUTERS, Bench, commands, sh, wait_until
 pytestmark = pytest.mark.timeout(0)  # every wait has a limit of its own
 
 UNITS = "meshkeyd meshkey-broker meshkey-links meshkey-radio@wlan0"
-MESHKEY = commands("start/installing.md", "Leave it")[1]  # names the folder
 OTHER_BACK_ENDS = """
 [[backend]]
 type = "macsec"
@@ -31,12 +30,12 @@ command = ["tee", "/run/meshkey/by-command"]
 
 
 def meshkey(bench, words):
-    script = f"{MESHKEY}meshkey {words} --timeout 60 --json 2>/dev/null"
+    script = f"meshkey {words} --timeout 60 --json 2>/dev/null"
     return json.loads(bench["controller"].run(script))
 
 
 def wait_until_healthy(bench):
-    wait_until(bench["controller"], f"{MESHKEY}meshkey status --timeout 30")
+    wait_until(bench["controller"], "meshkey status --timeout 30")
 
 
 def show(system, unit, field):
@@ -117,7 +116,7 @@ def test_the_controllers_units_do_their_work(bench):
 
 
 def test_prometheus_scrapes_every_router(bench):
-    bench.type_in(MESHKEY, *commands("tasks/monitoring.md"))
+    bench.type_in(*commands("tasks/monitoring.md"))
     query = "promtool query instant http://127.0.0.1:9090 'sum(up)'"
     wait_until(bench["controller"], f"{query} | grep '=> 5 '")
     bench["controller"].run("systemctl stop prometheus meshkey-watch")
@@ -136,7 +135,7 @@ def test_the_watchdog_restarts_a_daemon_that_hangs(bench):
 def test_adopt_upgrades_the_cores_one_at_a_time_and_leaves_the_radios_up(bench):
     cores = [each["name"] for each in meshkey(bench, "status")["routers"] if each["role"] == "core"]
     before = {name: show(bench[name], UNITS, "MainPID").split() for name in ROUTERS}
-    adopt = f"{MESHKEY}meshkey adopt {' '.join(ROUTERS)} --package /root/99-1.deb --yes"
+    adopt = f"meshkey adopt {' '.join(ROUTERS)} --package /root/99-1.deb --yes"
     with bench.pings() as pings:
         said = bench["controller"].run(adopt)
     steps = [each for each in re.findall(r"(\w+): (installing|running)", said) if each[0] in cores]
@@ -179,3 +178,9 @@ def test_removal_stops_the_programs_and_keeps_the_state(bench):
     roof = bench["roof"]
     roof.run("dpkg --remove meshkeyd; test -s /var/lib/meshkey/sessions.json")
     assert show(roof, "meshkeyd meshkey-broker meshkey-links", "MainPID").split() == ["0"] * 3
+
+
+def test_a_router_that_retires_erases_its_key_from_inside_the_sandbox(bench):
+    assert meshkey(bench, "routers retire barn --yes")["erased"]
+    wait_until(bench["barn"], "test ! -e /etc/meshkey/router.key -a ! -e /etc/meshkey/router.crt")
+    wait_until(bench["barn"], "systemctl show meshkeyd | grep -x ActiveState=inactive")

@@ -101,9 +101,9 @@ class Changing:
 
 
 @contextlib.contextmanager
-def changing(directory: Path, how: ChangeOptions) -> Iterator[Changing]:
+def changing(directory: Path, how: ChangeOptions, *, tends: bool = False) -> Iterator[Changing]:
     """A dry run gets a copy of the inventory, and an operation that only asks."""
-    with holding(directory, dry_run=how.dry_run) as inventory:
+    with holding(directory, dry_run=how.dry_run, tends=tends) as inventory:
         grace = inventory.default_grace if how.grace is None else how.grace
 
         def approve(change: Change) -> None:
@@ -120,7 +120,7 @@ def changing(directory: Path, how: ChangeOptions) -> Iterator[Changing]:
 
 
 def run_change(directory: Path, request: ChangeRequest, how: ChangeOptions) -> None:
-    with changing(directory, how) as at_hand:
+    with changing(directory, how, tends=not request.revoke) as at_hand:
         result = at_hand.run(at_hand.inventory, request, at_hand.conduct)
         print_result(result, with_names=bool(request.revoke), as_json=how.as_json)
         check_result(request, result)

@@ -2,13 +2,15 @@
 
 import contextlib
 import shlex
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import click
 
-from ....host.errors import InputError
+from ....host.errors import InputError, OperationError
+from ...mesh.charters import digests
 from ...mesh.inventory import Inventory, InventoryCopy
+from ...mesh.learning import learn, learn_directory
 from ...mesh.log import Recorder, recording
 from ...views.output import warn
 from . import WORDS
@@ -20,16 +22,17 @@ def typed_command() -> str:
 
 
 @contextlib.contextmanager
-def holding(directory: Path, *, dry_run: bool = False) -> Iterator[Inventory]:
-    if dry_run:
-        with InventoryCopy.changing(directory) as copy:
-            yield copy
-    else:
-        with (
-            Inventory.changing(directory) as inventory,
-            recording(inventory, typed_command(), warn),
-        ):
-            yield inventory
+def holding(directory: Path, *, dry_run: bool = False, tends: bool = False) -> Iterator[Inventory]:
+    """For a change that takes the root key or, if it `tends`, at least a delegate that may tend."""
+    with contextlib.ExitStack() as stack:
+        inventory = stack.enter_context(
+            (InventoryCopy if dry_run else Inventory).changing(directory)
+        )
+        if not dry_run:
+            stack.enter_context(recording(inventory, typed_command(), warn))
+        if not (tends and inventory.keys.may_tend):
+            inventory.keys.check_root()
+        yield inventory
 
 
 def log_done(directory: Path, did: str) -> None:
@@ -40,8 +43,39 @@ def log_done(directory: Path, did: str) -> None:
 
 
 def complete_router(ctx: click.Context, _: click.Parameter, begun: str) -> list[str]:
+    return _names(ctx, begun, lambda inventory: [peer.name for peer in inventory.peers])
+
+
+@contextlib.contextmanager
+def looking(directory: Path) -> Iterator[InventoryCopy]:
+    """Where there are delegates, a look stores what it learns of the other folders' changes."""
+    copy = InventoryCopy(directory)
+    before = copy.state
+    yield copy
+    if copy.state != before and copy.manifest and (copy.charter.delegates or before.delegates):
+        with (
+            contextlib.suppress(OperationError, OSError),  # The next command learns it again.
+            Inventory.changing(directory) as inventory,
+            recording(inventory, typed_command(), warn),
+        ):
+            learn(inventory, [copy.manifest])
+            if (
+                copy.state.directory
+                and digests(copy.state.directory) == inventory.charter.directory
+            ):
+                learn_directory(inventory, copy.state.directory)
+
+
+def complete_router_or_delegate(
+    ctx: click.Context, param: click.Parameter, begun: str
+) -> list[str]:
+    delegates = _names(ctx, begun, lambda inventory: inventory.state.delegates)
+    return complete_router(ctx, param, begun) + delegates
+
+
+def _names(ctx: click.Context, begun: str, of: Callable[[Inventory], Iterable[str]]) -> list[str]:
     try:
-        peers = Inventory(ctx.find_root().params["directory"]).peers
+        inventory = Inventory(ctx.find_root().params["directory"])
     except (InputError, TypeError):  # The shell must not show an error in the middle of a word.
         return []
-    return [peer.name for peer in peers if peer.name.startswith(begun)]
+    return [name for name in of(inventory) if name.startswith(begun)]

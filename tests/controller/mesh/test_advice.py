@@ -11,6 +11,8 @@ from msgspec.structs import replace
 
 from meshkey.controller.mesh import findings, marks
 from meshkey.controller.mesh.changes import ChangeRequest
+from meshkey.controller.mesh.delegating import revoke_delegates
+from meshkey.controller.mesh.operation import change_mesh
 from meshkey.crypto import bls
 from meshkey.host.errors import OperationError
 from meshkey.protocol.wire.manifest import SignedManifest, Slot
@@ -112,7 +114,7 @@ def stopped(world):
 def unrevoked(world):
     kill_at(world, ChangeRequest(revoke=("h",)), lambda label: "Introduction" in label)
     yield ["h"]
-    world.operate(ChangeRequest(revoke=("h",)))
+    world.operate(APPLY)
 
 
 def exposed(world):
@@ -121,6 +123,21 @@ def exposed(world):
         world.operate(ChangeRequest(revoke=("a",)))
     be_honest(world, "b")
     yield ["a"]
+    world.operate(APPLY)
+
+
+def undo(world):
+    world.delegate("box")
+    world.conducting(revoke_delegates, ["box"], change_mesh)
+    yield []
+    world.operate(APPLY)
+
+
+def unamended(world):
+    with world.using(world.delegate("box")):
+        world.operate(REFRESH)
+    wrong_status(world, "h", capabilities=())
+    yield ["h"]
     world.operate(APPLY)
 
 
@@ -291,7 +308,7 @@ def faulty(world):
 def silent(world):
     world.kill("h")
     yield ["h"]
-    world.operate(ChangeRequest(revoke=("h",)))
+    world.operate(APPLY)
 
 
 @pytest.mark.parametrize("code", [*findings.CRITICAL, *findings.DEGRADED])

@@ -7,7 +7,7 @@ import json
 import pytest
 
 from meshkey.controller.mesh.changes import ChangeRequest
-from meshkey.controller.mesh.inventory import STATE_FILE
+from meshkey.controller.mesh.state import STATE_FILE
 from meshkey.protocol.wire.manifest import Generation, Manifest, Revocation, SignedManifest
 from support.invariants import Invariants
 from support.thief import keeping_discarded_keys

@@ -13,6 +13,7 @@ from meshkey.controller.mesh.enrolment import enrol
 from meshkey.controller.mesh.listing import Filter, list_routers
 from meshkey.controller.mesh.operation import change_mesh
 from meshkey.controller.mesh.retiring import plan_retirement
+from meshkey.controller.mesh.revocations import check_revocable
 from meshkey.controller.mesh.scheduling import take_timetable
 from meshkey.host.errors import InputError, OperationError
 from meshkey.protocol.stored import Records, SessionsRecord, SharesRecord
@@ -21,7 +22,7 @@ from meshkey.protocol.wire.links import Link, Links
 from meshkey.protocol.wire.manifest import Schedule
 from meshkey.protocol.wire.messages import Departure, Farewell
 from support.liars import misreport, wrong_status
-from support.world import GRACE, SCHEDULE, World, keyed_world
+from support.world import GRACE, SCHEDULE, Killed, World, keyed_world
 
 
 @pytest.fixture
@@ -247,3 +248,70 @@ def test_a_schedule_that_suits_the_back_end_badly(world, backend, seconds, warne
     world.machines["a"].links = Links(links=(replace(links.links[0], backend=backend),))
     world.reschedule(Schedule(seconds, 4))
     assert any(f"under {backend}" in each for each in world.warnings) == warned
+
+
+def restored_from(world, earlier):
+    world.folder = earlier
+    world.inventory.update(restored=True, knew_key_is_whole=False)
+
+
+@pytest.mark.parametrize("is_core", [False, True])
+def test_a_restored_folder_replaces_the_key_that_a_router_has_now(world, tmp_path, is_core):
+    marks.mark(world.inventory, ("f",), site="the barn")
+    earlier = shutil.copytree(world.folder, tmp_path / "earlier")
+    world.replace("f", tmp_path / "second")
+    world.reflash("f", tmp_path / "second")
+    if is_core:
+        world.operate(ChangeRequest((5, 3), cores=tuple("bcdef")))
+    ends_healthy(world)
+    restored_from(world, earlier)
+    second = world.machines["f"].identity
+    world.replace("f", tmp_path / "third")
+    assert "f still answers with its present key" in str(world.warnings)
+    assert not world.is_served(second)
+    world.reflash("f", tmp_path / "third")
+    world.operate(ChangeRequest())
+    ends_healthy(world)
+    assert listed(world)["f"].state == "active"
+
+
+def test_a_restored_folder_finds_a_replaced_router_again_or_says_so(world, tmp_path):
+    marks.mark(world.inventory, ("f",), site="the barn")
+    earlier = shutil.copytree(world.folder, tmp_path / "earlier")
+    world.replace("f", tmp_path / "second")
+    restored_from(world, earlier)
+    assert "no router knows their new keys: f" in str(world.status()["notes"])
+    world.reflash("f", tmp_path / "second")
+    world.run(2)
+    world.operate(ChangeRequest())
+    assert (listed(world)["f"].state, listed(world)["f"].site) == ("active", "the barn")
+
+
+def test_a_restored_folder_keeps_a_cores_new_address(world, tmp_path):
+    earlier = shutil.copytree(world.folder, tmp_path / "earlier")
+    world.operate(ChangeRequest(refresh=True))
+    restored_from(world, earlier)
+    world.machines["a"].host = "elsewhere"
+    world.set_host("a", "elsewhere")
+    assert world.manifest.cores[0].peer.host == "elsewhere"
+
+
+def test_a_retirement_that_is_killed_after_the_farewell_still_ends_as_one(world):
+    def at_step(label):
+        if "former" in label:
+            raise Killed
+
+    world.at_step = at_step
+    with pytest.raises(Killed):
+        world.retire("h")
+    world.at_step = lambda _: None
+    assert world.retire("h").confirmed
+    assert (world.manifest.generation.number, world.status()["advice"]) == (1, [])
+    with pytest.raises(InputError, match="h is retired"):
+        check_revocable(world.inventory, ["h"], unlisted=False)
+
+
+def test_a_liars_confirmation_does_not_count(world):
+    routers = world.inventory.state.routers
+    world.inventory.update(routers=routers | {"h": replace(routers["h"], lied="a bad deal")})
+    assert not world.retire("h").confirmed

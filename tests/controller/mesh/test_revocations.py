@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from meshkey.controller.mesh import revocations
 from meshkey.controller.mesh.changes import ChangeRequest
 from meshkey.controller.mesh.enrolment import check_name, entry_for
-from meshkey.controller.mesh.inventory import Enrolled
+from meshkey.controller.mesh.state import Enrolled
 from meshkey.crypto.identity import Subject
 from meshkey.crypto.sealing import Recipient
 from meshkey.host.errors import InputError, OperationError

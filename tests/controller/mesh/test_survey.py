@@ -46,7 +46,7 @@ def survey(inventory, **routers):
             if peer.name in routers:
                 caller._hear(peer.name, routers[peer.name].serve("operator", payload, 0))
 
-        caller = Caller(inventory, timeout=0.2)
+        caller = Caller(inventory, inventory.authority.operator(), timeout=0.2)
         caller.dialer.send = send
         return await take_survey(caller)
 

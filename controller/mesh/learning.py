@@ -1,0 +1,122 @@
+"""Taking in what was signed elsewhere: by a delegate, by the root, or since this backup."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+
+import msgspec
+
+from ...protocol.wire.charter import Charter
+from ...protocol.wire.manifest import SignedManifest, newest_of
+from .charters import read_directory
+from .inventory import Inventory
+from .state import NO_KEY, Enrolled, alias_of
+
+ROOT = "the operator"
+
+
+def learn(inventory: Inventory, manifests: Sequence[SignedManifest]) -> None:
+    ours, newest = inventory.manifest, newest_of(manifests)
+    if newest is None:
+        return
+    is_news = ours is None or newest.body.version > ours.body.version
+    amends_ours = ours is not None and newest.by_root.payload == ours.by_root.payload
+    authors = [*[ROOT] * (not amends_ours), *(f"delegate {name}" for name in newest.tenders)]
+    with _by(inventory, " and ".join(authors) or ROOT):
+        _learn_revocations(inventory, manifests)
+        if is_news and (amends_ours or not inventory.keys.is_root):
+            # Whoever signed it has seen to the erasure of old shares, or has made a fresh key.
+            same_key = ours is not None and ours.body.commitments[0] == newest.body.commitments[0]
+            inventory.adopt(newest, retiring=inventory.state.retiring if same_key else ())
+        elif is_news:
+            _learn_from_another_root(inventory, newest)
+        if is_news:
+            _learn_delegates(inventory, newest.body.charter)
+
+
+def learn_directory(inventory: Inventory, pages: tuple[bytes, ...]) -> None:
+    """A delegate takes the root's word. A restored root takes only the routers that it lacks."""
+    theirs, state = read_directory(pages), inventory.state
+    with _by(inventory, ROOT):
+        if inventory.keys.is_root:
+            known = {each.public_key for each in state.routers.values()}
+            new = {n: r for n, r in theirs.routers.items() if r.public_key not in known}
+            inventory.update(routers=new | state.routers, former=theirs.former | state.former)
+            return
+        lies = {r.public_key: r.lied for r in state.routers.values() if r.lied}
+        routers = {
+            name: msgspec.structs.replace(each, lied=each.lied or lies.get(each.public_key, ""))
+            for name, each in theirs.routers.items()
+        }
+        inventory.update(
+            routers=routers,
+            former=theirs.former,
+            limits=theirs.limits,
+            revoked=state.revoked
+            | {alias: routers[alias].public_key for alias in theirs.former.keys() & routers},
+            retiring=tuple(name for name in state.retiring if name in routers),
+            directory=pages,
+        )
+
+
+def learn_successors(inventory: Inventory, keys: Mapping[str, bytes]) -> None:
+    """Routers that were replaced since the backup get their lines back, with these keys."""
+    routers, aliases = inventory.state.routers, inventory.lost_track_of
+    lines = {n: msgspec.structs.replace(routers[aliases[n]], public_key=k) for n, k in keys.items()}
+    with _by(inventory, ROOT):
+        inventory.update(routers=routers | lines)
+
+
+@contextlib.contextmanager
+def _by(inventory: Inventory, author: str) -> Iterator[None]:
+    """For the log."""
+    inventory.author = author
+    try:
+        yield
+    finally:
+        inventory.author = None
+
+
+def _learn_from_another_root(inventory: Inventory, newest: SignedManifest) -> None:
+    state = inventory.state
+    routers, barred = dict(state.routers), set(state.revoked.values())
+    for core in newest.body.cores:
+        name, host, port = msgspec.structs.astuple(core.peer)
+        if core.public_key not in barred or name in state.revoked:
+            entry = routers.get(name, Enrolled(host, port, core.public_key))
+            routers[name] = msgspec.structs.replace(
+                entry, host=host, port=port, public_key=core.public_key
+            )
+    # We did not see the cores change, so any router may have been one and kept its share.
+    others = routers.keys() - state.revoked.keys() - set(newest.body.core_names)
+    inventory.adopt(
+        newest, routers=routers, retiring=tuple(sorted(others)), knew_key_is_whole=False
+    )
+
+
+def _learn_delegates(inventory: Inventory, charter: Charter) -> None:
+    state, signed = inventory.state, inventory.manifest
+    assert signed is not None
+    barred = set(state.revoked.values())
+    known = [*state.delegates.values(), *charter.delegates]
+    standing = (
+        d for d in known if d.public_key not in barred and not signed.revokes("", d.public_key)
+    )
+    inventory.update(delegates={each.name: each for each in standing})
+
+
+def _learn_revocations(inventory: Inventory, manifests: Sequence[SignedManifest]) -> None:
+    listed = {each.name: each for signed in manifests for each in signed.body.revoked}
+    revoked = {name: each.public_key for name, each in listed.items()}
+    given_up = []
+    for name, router in inventory.state.routers.items():
+        if any(signed.revokes(name) for signed in manifests):
+            revoked.setdefault(name, router.public_key)
+        elif name not in inventory.state.revoked and any(
+            signed.revokes(name, router.public_key) for signed in manifests
+        ):
+            given_up.append(name)
+    for name in given_up:  # Its old key must not pass for it, or it could be made a core.
+        alias = listed.get(alias_of(name, inventory.state.routers[name].public_key))
+        inventory.give_up_key(name, retired=alias is not None and not alias.generation)
+    ours = {name: key for name, key in inventory.state.revoked.items() if key != NO_KEY}
+    inventory.update(revoked=inventory.state.revoked | revoked | ours)

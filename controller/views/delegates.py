@@ -1,0 +1,39 @@
+"""Delegates: their list, and what is said as one is made or ended."""
+
+from collections.abc import Sequence
+
+import click
+
+from ...host.names import name_some
+from ..mesh.charters import candidates
+from ..mesh.inventory import Inventory
+from .output import print_json
+
+_POWERS = {
+    "look": "see the status, the links and the map",
+    "tend": "look, deal new shares, replace dead cores, and move cores among the candidates",
+}
+
+
+def print_delegates(inventory: Inventory, *, as_json: bool) -> None:
+    delegates, allowed = sorted(inventory.state.delegates.items()), candidates(inventory)
+    if as_json:
+        rows = [{"name": name, "can": each.power} for name, each in delegates]
+        print_json({"delegates": rows, "candidates": allowed})
+        return
+    lines = [f"{name} may {each.power}." for name, each in delegates] or ["There is no delegate."]
+    lines += [f"They may make these routers cores: {name_some(allowed, 50)}."] * bool(allowed)
+    click.echo("\n".join(lines))
+
+
+def describe_delegation(name: str, power: str) -> str:
+    limit = " The candidates are the routers that are not marked --no-core." * (power == "tend")
+    return f"{name} may {_POWERS[power]}.{limit}"
+
+
+def describe_ending(inventory: Inventory, names: Sequence[str], routers: Sequence[str]) -> str:
+    known = inventory.state.delegates
+    lines = [f"The delegate {name} is revoked." for name in names]
+    if inventory.undo or any(name in known and known[name].power == "tend" for name in names):
+        lines.append("Then the cores that the root last chose get a fresh service key.")
+    return "\n".join(lines + [f"Then these are revoked: {name_some(routers)}."] * bool(routers))

@@ -1,0 +1,244 @@
+"""Honest delegates beside the root. tests/protocol/test_amendments.py has the thieves."""
+
+import dataclasses
+import shutil
+from functools import partial
+
+import pytest
+from msgspec.structs import replace
+
+from meshkey.controller.mesh import marks
+from meshkey.controller.mesh.changes import ChangeRequest
+from meshkey.controller.mesh.charters import candidates
+from meshkey.controller.mesh.enrolment import enrol
+from meshkey.controller.mesh.inventory import Inventory
+from meshkey.controller.mesh.log import read_log, recording
+from meshkey.controller.mesh.operation import change_mesh, check_result
+from meshkey.controller.mesh.syncing import hold, survey_and_examine, survey_and_learn
+from meshkey.controller.mesh.watching import Policy, Watcher
+from meshkey.host.errors import InputError, OperationError
+from meshkey.protocol.router.tending import HELD_SECONDS, TURN_SECONDS
+from meshkey.protocol.wire.charter import ROOM
+from meshkey.protocol.wire.links import Link, Links
+from meshkey.protocol.wire.manifest import Schedule
+from meshkey.protocol.wire.messages import Ask, Report
+from support.burglar import Burglar
+from support.liars import misreport, wrong_status
+from support.thief import body_of
+from support.world import CONTROLLER, GRACE, Machine, keyed_world
+
+APPLY, REFRESH, REKEY = ChangeRequest(), ChangeRequest(refresh=True), ChangeRequest(rekey=True)
+
+
+@pytest.fixture
+def world(tmp_path):
+    world = keyed_world(tmp_path / "root", cores="abcde")
+    marks.mark(world.inventory, ("h",), no_core=True)
+    world.box = world.delegate("box")
+    return world
+
+
+def tend(world, asked, folder=None):
+    with world.using(folder or world.box):
+        return world.operate(asked)
+
+
+def all_is_well(world, but=()):
+    world.run(GRACE + 45)
+    for folder in (world.folder, world.box):
+        with world.using(folder):
+            assert [each["code"] for each in world.status()["findings"]] == list(but)
+
+
+def test_a_tender_refreshes_moves_and_rekeys_and_the_root_has_nothing_to_add(world):
+    key = world.manifest.commitments[0].hex()
+    for asked in (REFRESH, ChangeRequest((5, 3), cores=tuple("cdefg")), REKEY):
+        assert world.status()["service_key"] == key
+        tend(world, asked)
+        all_is_well(world)
+        assert not world.operate(APPLY).needed
+    assert (world.manifest.version, world.manifest.core_names) == (5, list("cdefg"))
+    assert world.manifest.commitments[0].hex() != key
+    world.operate(REFRESH)
+    assert not tend(world, APPLY).needed
+    assert tend(world, REFRESH).ceremony == "reshare"
+    assert world.status()["manifest_version"] == ROOM + 1
+    all_is_well(world)
+
+
+def test_watch_on_a_tender_replaces_a_dead_core_by_a_candidate(world):
+    for name in "af":
+        world.kill(name)
+    with world.using(world.box):
+        survey = world.control(survey_and_examine)
+        decision = Watcher(Policy(0, 1, 0)).judge(world.inventory, survey, 0)
+    assert (decision.reason, tend(world, decision.request).cores) == ("dead_core", tuple("bcdeg"))
+    all_is_well(world, but=["silent"])
+
+
+@pytest.mark.parametrize(
+    ("asked", "dead", "why"),
+    [
+        (ChangeRequest((3, 2)), "", "only the root sets n and t"),
+        (ChangeRequest((5, 3), cores=tuple("abcdh")), "", "h"),
+        (REKEY, "abc", "cannot serve|no quorum"),
+    ],
+)
+def test_a_tender_is_told_what_takes_the_root(world, asked, dead, why):
+    for name in dead:
+        world.kill(name)
+    with pytest.raises((OperationError, InputError), match=why):
+        tend(world, asked)
+    assert {each.version for each in world.running.values()} == {2}
+
+
+def test_a_tender_hears_of_new_routers_marks_and_revocations(world, tmp_path):
+    world.machines["i"] = Machine(world.machines["a"].identity, 1.0)
+    world.machines["i"].host, world.machines["i"].links = "i", Links(links=(Link("a", 54),))
+    enrol(world.inventory, "i", "i", 1, tmp_path / "bundle", None)
+    world.reflash("i", tmp_path / "bundle")
+    marks.mark(world.inventory, ("i",), site="the barn")
+    assert "have not been told" in str(world.status()["notes"])
+    world.operate(ChangeRequest(revoke=("g",)))
+    world.run(GRACE + 2)
+    assert "i" in tend(world, ChangeRequest((5, 3), cores=tuple("bcdfi"))).cores
+    assert Inventory(world.box).state.routers["i"].site == "the barn"
+    all_is_well(world)
+
+
+def test_new_cores_get_the_directory_from_the_tender(tmp_path):
+    world = keyed_world(tmp_path / "root", (1, 1), cores="a")
+    box, eye = world.delegate("box"), world.delegate("eye", "look")
+    marks.mark(world.inventory, ("c",), site="the barn")
+    world.operate(APPLY)
+    tend(world, ChangeRequest((1, 1), cores=("b",)), box)
+    world.kill("a")
+    with world.using(eye):
+        world.control(survey_and_learn)
+    assert Inventory(eye).state.routers["c"].site == "the barn"
+
+
+def test_a_look_sees_a_core_that_cannot_sign_and_is_sent_no_secret(world):
+    eye, said = world.delegate("eye", "look"), []
+    misreport(world, "a", Report, lambda r: replace(r, witnesses=()))
+    world.tap = lambda sender, payload: said.append((sender, body_of(payload)))
+    with world.using(eye):
+        status = world.status()
+    assert (status["spare_cores"], status["findings"][0]["code"]) == (1, "failing_cores")
+    assert not any(sender == CONTROLLER and isinstance(each, Ask) for sender, each in said)
+
+
+def test_revoking_a_candidate_takes_a_fresh_key_since_a_tender_may_have_dealt_to_it(world):
+    assert world.operate(ChangeRequest(revoke=("h",))).ceremony is None
+    assert world.operate(ChangeRequest(revoke=("g",))).ceremony == "fresh"
+
+
+def test_a_candidate_is_dropped_and_t_is_raised_only_with_a_fresh_key(world):
+    marks.mark(world.inventory, ("g",), no_core=True)
+    world.reschedule(Schedule(20, 2))
+    assert "g" in candidates(world.inventory)
+    assert world.operate(APPLY).ceremony == "fresh"
+    assert candidates(world.inventory) == list("abcdef")
+    assert world.operate(ChangeRequest((5, 4))).ceremony == "fresh"
+
+
+def test_the_root_plans_anew_if_a_tender_acts_while_it_asks(world):
+    approvals = []
+
+    def approve(change):
+        if not approvals:
+            tend(world, ChangeRequest((5, 3), cores=tuple("cdefg")))
+        approvals.append(change.cores)
+
+    def revoke(inventory, conduct):
+        asked = ChangeRequest(revoke=("h",))
+        check_result(
+            asked, change_mesh(inventory, asked, dataclasses.replace(conduct, approve=approve))
+        )
+
+    world.conducting(revoke)
+    assert approvals == [tuple("abcde"), tuple("cdefg")]
+    all_is_well(world)
+
+
+def test_a_tender_waits_for_the_root_and_for_another_tender(world):
+    other = world.delegate("other")
+    survey = world.control(survey_and_learn)
+    assert world.control(partial(hold, survey=survey))
+    with pytest.raises(OperationError, match="the operator is changing the mesh"):
+        tend(world, REFRESH)
+    world.run(HELD_SECONDS + 1)
+    assert Burglar(world, world.box).change("abcde", fresh=False)  # which is never published
+    with pytest.raises(OperationError, match="another delegate's command"):
+        tend(world, REFRESH, other)
+    world.run(TURN_SECONDS + 1)
+    tend(world, REFRESH, other)
+    tend(world, APPLY)
+    all_is_well(world)
+
+
+@pytest.mark.parametrize("step", range(0, 120, 9))
+def test_a_tender_that_is_killed_leaves_a_service_and_a_rerun_finishes(world, step):
+    move = ChangeRequest((5, 3), cores=tuple("cdefg"))
+    world.is_killed_at(step, tend, world, move)
+    world.run(5)
+    assert world.status()["spare_cores"] == 2
+    assert tend(world, move).cores == tuple("cdefg")
+    all_is_well(world)
+
+
+@pytest.mark.parametrize("step", range(0, 260, 29))
+def test_a_revocation_of_a_tender_that_is_killed_is_finished_by_a_rerun(world, step):
+    tend(world, ChangeRequest((5, 3), cores=tuple("cdefg")))
+    key = world.status()["service_key"]
+    world.is_killed_at(step, world.end_delegate, "box")
+    world.end_delegate("box")
+    world.run(GRACE + 2)
+    status = world.status()
+    assert (status["advice"], world.manifest.core_names) == ([], list("abcde"))
+    assert status["service_key"] != key
+    with pytest.raises(OperationError, match="may be revoked"):
+        tend(world, REFRESH)
+
+
+def test_a_restored_folder_knows_the_delegates_and_can_end_them(world, tmp_path):
+    earlier = shutil.copytree(world.folder, tmp_path / "earlier")
+    late = world.delegate("late")
+    tend(world, REKEY, late)
+    world.folder = earlier
+    world.inventory.update(restored=True, knew_key_is_whole=False)
+    world.operate(APPLY)
+    world.end_delegate("late")
+    assert list(world.inventory.state.delegates) == ["box"]
+    all_is_well(world)
+
+
+def test_ending_a_look_changes_no_key(world):
+    eye, before = world.delegate("eye", "look"), world.manifest
+    world.end_delegate("eye")
+    assert (world.manifest.commitments, world.status()["advice"]) == (before.commitments, [])
+    with world.using(eye):
+        assert "may be revoked" in world.status()["notes"][0]
+
+
+def test_old_routers_are_named_before_a_delegate_is_made(tmp_path):
+    world = keyed_world(tmp_path / "root")
+    wrong_status(world, "g", capabilities=())
+    with pytest.raises(OperationError, match="know only the root: g"):
+        world.delegate("box")
+    assert not (world.inventory.state.delegates or (tmp_path / "box").exists())
+
+
+def test_a_tender_makes_no_fresh_key_that_would_cut_an_old_router_off(world):
+    wrong_status(world, "g", capabilities=())
+    with pytest.raises(OperationError, match="would cut off g"):
+        tend(world, REKEY)
+
+
+def test_the_log_says_who_did_what(world):
+    tend(world, ChangeRequest((5, 3), cores=tuple("bcdef")))
+    with recording(inventory := world.inventory, "meshkey status", pytest.fail):
+        world.control(survey_and_learn, inventory)
+    (entry,) = read_log(world.folder)
+    assert (entry.who, entry.command) == ("delegate box", "(learnt from the routers)")
+    assert "new cores f; no longer cores a" in entry.did[0]
