@@ -43,7 +43,7 @@ def init(
         and sys.stdin.isatty()
         and not (as_json or (directory / STATE_FILE).exists())
     ):
-        passphrase = ask_for_new()
+        passphrase = ask_for_new(or_none=True)
     schedule = Schedule(key_seconds, keys_per_session)
     with locked(directory, "meshkey command"):
         inventory = Inventory.create(directory, schedule, given or secrets.token_hex(32).encode())

@@ -33,7 +33,7 @@ def passphrase(
     with holding(directory) as inventory:
         inventory.keys.authority()  # The present passphrase comes first.
         new = passphrase_from(new_passphrase_file, new_passphrase_fd)
-        new = new if is_given or remove else ask_for_new()
+        new = new if is_given or remove else ask_for_new(or_none=False)
         set_passphrase(inventory, new)
     if as_json:
         print_json({"has_passphrase": new is not None})

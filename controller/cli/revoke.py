@@ -7,13 +7,13 @@ from pathlib import Path
 import click
 
 from ...host.names import name_some
-from ..mesh.changes import ChangeRequest
-from ..mesh.delegating import is_delegate, revoke_delegates
+from ..mesh.changes import Change, ChangeRequest
+from ..mesh.delegating import is_delegate, learn_delegates, revoke_delegates
 from ..mesh.inventory import Inventory
 from ..mesh.operation import check_result
 from ..mesh.revocations import check_revocable
 from ..views.change import print_change, print_result
-from ..views.delegates import describe_ending
+from ..views.delegates import describe_ending, describe_undoing
 from .options import cores_option, threshold_option
 from .options.change import ChangeOptions, change_options, changing, checked_size, run_change
 from .options.folder import complete_router_or_delegate
@@ -38,6 +38,9 @@ def revoke(
     """Shut routers out for good, or end delegates and undo what they did."""
     inventory, size = Inventory(directory), checked_size(cores, threshold)
     inventory.keys.check_root()
+    if inventory.state.restored:
+        with changing(directory, how) as at_hand:
+            learn_delegates(inventory := at_hand.inventory, at_hand.conduct)
     delegates = [name for name in names if is_delegate(inventory, name)]
     routers = tuple(name for name in names if name not in delegates)
     check_revocable(inventory, routers, unlisted=unlisted)
@@ -53,8 +56,20 @@ def _end_delegates(
 ) -> None:
     with changing(directory, how) as at_hand:
         inventory, conduct = at_hand.inventory, at_hand.conduct
-        at_hand.say(describe_ending(inventory, names, request.revoke))
-        result = revoke_delegates(inventory, names, at_hand.run, conduct)
+        at_hand.say(describe_ending(names, request.revoke))
+
+        def approve_ending(change: Change) -> None:
+            """The cores that this step keeps are not those that the command ends with."""
+            if not inventory.undo:
+                conduct.approve(change)
+                return
+            at_hand.say(describe_undoing(inventory.undo))
+            if change.needed:
+                at_hand.ask()
+
+        result = revoke_delegates(
+            inventory, names, at_hand.run, replace(conduct, approve=approve_ending)
+        )
         if (inventory.undo or request.revoke or request.size) and not how.dry_run:
             at_hand.say(f"{name_some(names)} can do nothing more.")
             show = partial(print_change, grace=conduct.grace, as_json=how.as_json)

@@ -9,6 +9,7 @@ import click
 
 from ..mesh.calls import Caller, with_caller
 from ..mesh.inventory import Inventory
+from ..mesh.keys import MAY_BE_REVOKED
 from ..mesh.overview import take_overview
 from ..mesh.survey import Survey
 from ..mesh.syncing import survey_and_examine
@@ -116,6 +117,8 @@ def watch(
         metrics.show(survey, decision)
         if decision.reason != last:
             click.echo(SAYINGS[decision.reason])
+            if not (survey.reports or inventory.speaks_as_root):
+                click.echo(MAY_BE_REVOKED)
         if decision.request and not (dry_run and decision.reason == last):
             run_change(directory, decision.request, how)
             metrics.changes.labels(decision.reason).inc(not dry_run)

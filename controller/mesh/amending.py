@@ -29,16 +29,27 @@ from ...protocol.wire.messages import DELEGATES, Amendment, Approval, Draft, Pro
 from .calls import Caller
 from .ceremonies import CeremonyStopped, check_not_turned_away
 from .changes import Change, can_sign
+from .charters import candidates
 from .generations import agreed_time
 from .inventory import Inventory
-from .syncing import is_forked
+from .survey import Survey
+
+
+def too_old(survey: Survey) -> list[str]:
+    """The routers that answer, and that a tender's fresh key would cut off."""
+    return sorted(survey.reports.keys() - survey.able_to(DELEGATES))
 
 
 def check_powers(inventory: Inventory, change: Change, grace: float) -> None:
     survey, signed = change.survey, change.survey.manifest
     assert signed is not None and inventory.keys.delegate is not None
-    old = sorted(survey.reports.keys() - survey.able_to(DELEGATES))
+    old = too_old(survey)
     fresh = change.ceremony == "fresh"
+    if barred := sorted({*change.cores} & {*survey.core_names} - {*candidates(inventory)}):
+        raise OperationError(
+            f"nothing was changed, because the root has not allowed {barred[0]} to stay a core. "
+            "Replace it with `meshkey apply`"
+        )
     try:
         tender_of(signed, inventory.keys.delegate)
         if change.ceremony:
@@ -47,7 +58,7 @@ def check_powers(inventory: Inventory, change: Change, grace: float) -> None:
         why = str(error)
     else:
         reasons = {
-            "routers hold manifests that disagree": is_forked(survey.manifests),
+            "routers hold manifests that disagree": survey.is_forked,
             "no quorum of cores answers": not can_sign(change),
             f"a fresh key would cut off {name_some(old)}, too old to know delegates": fresh and old,
             f"a delegate's grace is {MAX_GRACE_SECONDS:g} s at most": fresh

@@ -17,7 +17,6 @@ from .inventory import Inventory
 from .revocations import advise_on_room, next_revocations, unable_to_shorten
 from .state import NO_KEY
 from .survey import Survey
-from .syncing import is_forked
 
 if TYPE_CHECKING:
     from ..placement import Plan
@@ -134,7 +133,7 @@ def propose(inventory: Inventory, survey: Survey, request: ChangeRequest) -> Cha
     if request.at_once:
         return replace(as_it_is, revoke=())
     if request.keep_cores:
-        if is_forked(survey.manifests) or (as_it_is.starts_generation and not can_sign(as_it_is)):
+        if survey.is_forked or (as_it_is.starts_generation and not can_sign(as_it_is)):
             raise OperationError(
                 "nothing was changed, because this takes one service with a quorum of its cores: "
                 "see `meshkey status`"
@@ -164,7 +163,7 @@ def can_sign(change: Change) -> bool:
     return (
         signed is not None
         and len(holders(change.survey, change.revoke)) >= signed.body.threshold
-        and not is_forked(change.survey.manifests)
+        and not change.survey.is_forked
     )
 
 
@@ -271,8 +270,8 @@ def _why_fresh(
     survey = change.survey
     if request.rekey:
         return "you asked for one"
-    if is_forked(survey.manifests):
-        return "routers hold manifests from two controllers"
+    if survey.is_forked:
+        return "there are manifests that disagree"
     if len(change.dealers) < old.threshold:
         count = len(change.dealers)
         return f"only {count} cores answer with a share, and resharing takes {old.threshold}"

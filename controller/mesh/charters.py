@@ -53,8 +53,10 @@ def candidates(inventory: Inventory) -> list[str]:
 
 
 def dropped_candidates(inventory: Inventory) -> list[str]:
+    """Also one that has moved since: a core that missed that still has its old address."""
     routers = inventory.state.routers
-    return [name for name in candidates(inventory) if routers[name].no_core or routers[name].lied]
+    names = sorted({*candidates(inventory), *inventory.state.candidates} & routers.keys())
+    return [name for name in names if routers[name].no_core or routers[name].lied]
 
 
 def next_candidates(inventory: Inventory, cores: Collection[str], *, fresh: bool) -> list[str]:
@@ -87,16 +89,23 @@ def next_charter(inventory: Inventory, cores: Collection[str], *, fresh: bool) -
         b"".join(sorted(inventory.core(name).digest for name in chosen)),
         digests(pages) if len(pages) <= MAX_PAGES else (),
         undo,
+        _placed(inventory, cores) if chosen and not inventory.undo else (),
     )
+
+
+def _placed(inventory: Inventory, cores: Collection[str]) -> tuple[str, ...]:
+    """The root has a say in the placement only if it moves a core."""
+    today = inventory.manifest.body.core_names if inventory.manifest else ()
+    is_tenders = {*cores} == {*today} != {*inventory.roots_cores}
+    return inventory.roots_cores if is_tenders else ()
 
 
 def is_outdated(inventory: Inventory) -> bool:
     """Whether the root has changed something that its delegates have yet to hear of."""
     if not (inventory.keys.is_root and inventory.manifest):
         return False
-    return inventory.charter != next_charter(
-        inventory, inventory.manifest.body.core_names, fresh=False
-    )
+    due = next_charter(inventory, inventory.manifest.body.core_names, fresh=False)
+    return inventory.charter != msgspec.structs.replace(due, placed=inventory.charter.placed)
 
 
 def next_version(signed: SignedManifest | None) -> int:

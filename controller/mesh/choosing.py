@@ -70,6 +70,8 @@ def by_the_map(inventory: Inventory, survey: Survey, constraints: Constraints) -
     if constraints.chosen:
         if absent := sorted(set(constraints.chosen) - usable):
             raise InputError(f"{absent[0]} cannot be a core: it is unknown, silent or has no link")
+        if marked := sorted(set(constraints.chosen) - allowed):
+            raise InputError(f"{marked[0]} cannot be a core: it is marked no_core")
         # With all of them kept, the planner only checks the marks.
         place(graph, n, t, keep=constraints.chosen, survive=survive, time_limit=limit)
         plan = evaluate(graph, constraints.chosen, t, survive=survive)

@@ -19,13 +19,14 @@ from ...protocol.wire.charter import MAX_DELEGATES, Delegate
 from ...protocol.wire.messages import Inquiry
 from .caches import last_seen
 from .changes import Change, ChangeRequest
-from .charters import OWN_DELEGATE, directory_pages
+from .charters import OWN_DELEGATE, directory_pages, next_candidates
 from .enrolment import check_key, read_request
 from .inventory import Inventory
 from .keys import DELEGATE_FILE, DELEGATE_KEY_FILE, ROOT_KEY_FILE, Grant, reading
 from .operation import ChangeResult, Conduct, RunChange
 from .state import STATE_FILE, Former, State
 from .survey import Survey
+from .syncing import survey_and_learn
 
 
 def delegate_key(folder: Path) -> Ed25519PrivateKey:
@@ -72,6 +73,7 @@ def add_delegate(
     writes: bool = True,
 ) -> ChangeResult:
     """Its key is stored first, and its folder completed last, so a rerun goes on with that key."""
+    learn_delegates(inventory, conduct)
     key = _key_for(inventory, name, out, request)
     new = Delegate(
         name, key if isinstance(key, bytes) else key.public_key().public_bytes_raw(), power
@@ -82,6 +84,12 @@ def add_delegate(
 
         def approve(change: Change) -> None:
             _check_upgraded(inventory, change.survey)
+            allowed = next_candidates(inventory, change.cores, fresh=False)
+            if allowed and (barred := sorted({*change.cores}.difference(allowed))):
+                conduct.warn(
+                    f"the core {barred[0]} is no candidate, so a delegate cannot refresh the "
+                    "shares until `meshkey apply` has replaced it"
+                )
             conduct.approve(change)
             if writes:
                 out.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -99,6 +107,7 @@ def revoke_delegates(
     inventory: Inventory, names: Sequence[str], run: RunChange, conduct: Conduct
 ) -> ChangeResult:
     """The first manifest. If one could tend, `inventory.undo` then calls for a second."""
+    learn_delegates(inventory, conduct)
     with inventory.tentative() as commit:
         for name in set(names) & inventory.state.delegates.keys():
             inventory.give_up_delegate(name)
@@ -108,6 +117,12 @@ def revoke_delegates(
             commit()
 
         return run(inventory, ChangeRequest(at_once=True), replace(conduct, approve=approve))
+
+
+def learn_delegates(inventory: Inventory, conduct: Conduct) -> None:
+    """A restored folder may lack a delegate, or know an earlier key under its name."""
+    if inventory.state.restored:
+        conduct.call(survey_and_learn)
 
 
 def is_delegate(inventory: Inventory, name: str) -> bool:

@@ -7,10 +7,11 @@ killed anywhere: the old service or the new one works, and a rerun finishes.
 from dataclasses import replace
 
 from ...host.errors import OperationError
+from ...host.names import name_some
 from ...protocol.router.fetching import RETRY_SECONDS, ROUND_SECONDS
 from ...protocol.wire.manifest import Generation, Manifest, SignedManifest
 from ...protocol.wire.messages import Report
-from .amending import amend
+from .amending import amend, too_old
 from .calls import Caller, Warn
 from .ceremonies import CeremonyStopped, hold_ceremony
 from .changes import Change, can_sign, moved_cores
@@ -46,6 +47,12 @@ async def carry_out(
     if change.needed:
         inventory.update(retiring=tuple(sorted(set(inventory.state.retiring) - erased)))
     if change.ceremony and inventory.state.retiring:
+        if not caller.is_root and (old := too_old(change.survey)):
+            raise OperationError(
+                f"the cores have changed, but {name_some(inventory.state.retiring)} may have kept "
+                f"a share, and a fresh key would cut off {name_some(old)}, too old to know "
+                "delegates. Run `meshkey rekey` with the root key"
+            )
         await _sign_next(
             caller, replace(change, ceremony="fresh", revoke=(), retired=()), grace, warn
         )
@@ -128,8 +135,9 @@ async def _sign_next(caller: Caller, change: Change, grace: float, warn: Warn) -
     except ValueError as error:
         raise OperationError(str(error)) from None
     # A tender may deal to any candidate, and the root may never hear of it.
-    knew_key = {*next_candidates(inventory, change.cores, fresh=fresh)}
-    knew_key |= {*(change.cores if fresh else inventory.state.knew_key)}
+    allowed = {*next_candidates(inventory, change.cores, fresh=fresh)}
+    allowed |= {*(() if fresh else inventory.state.candidates)}
+    knew_key = allowed | {*(change.cores if fresh else inventory.state.knew_key)}
     whole = fresh or inventory.state.knew_key_is_whole
     inventory.adopt(
         signed,
@@ -137,6 +145,9 @@ async def _sign_next(caller: Caller, change: Change, grace: float, warn: Warn) -
         knew_key=tuple(sorted(knew_key)),
         knew_key_is_whole=whole,
         undo=(),
+        candidates=tuple(sorted(allowed)),
+        signed_on=old.version if old else 0,
+        is_behind_directory=False,
     )
 
 

@@ -22,17 +22,20 @@ from .generations import is_misdated
 from .inventory import Inventory
 from .revocations import advise_on_room, next_revocations, unable_to_shorten
 from .survey import Survey
-from .syncing import is_forked
 
 Level = Literal["critical", "degraded"]
 
 # In the order that they are shown. `{}` stands for those concerned.
 CRITICAL = {
     "no_service": "There is no service yet: run `meshkey apply`.",
-    "forked": "Two controllers have signed manifests, or a delegate has signed two. Retire one, "
-    "or revoke the delegate; run `meshkey apply` with the root key.",
+    "forked": "Manifests that disagree were signed by two controllers, or by the root and a "
+    "delegate, or twice by a delegate. Retire a second controller, and revoke a delegate that you "
+    "doubt. Then run `meshkey apply` with the root key.",
     "misdated": "The manifest is dated at the end of time, where keys stop. Run `meshkey apply`, "
     "and then restart meshkeyd on each core of the first release.",
+    "unanswered": "No router answers this delegate. Check this machine's link to the mesh. If that "
+    "works, the delegate may be revoked, which it is not told: `meshkey delegate` makes another, "
+    "and `meshkey passphrase` does so in the root's own folder.",
     "no_quorum": "No quorum, so keys have stopped rotating. Bring cores back, or run "
     "`meshkey rekey`.",
     "stopped": "Most routers cannot get the keys that are due: {}. Follow the advice on the cores "
@@ -106,6 +109,8 @@ def find_faults(
     """`manifest` is the one in force, whose cores the survey has examined."""
     if inventory.manifest is None or manifest is None:
         return [_found("no_service")]
+    if not (survey.reports or inventory.speaks_as_root):
+        return [_found("unanswered")]
     said = {name: report.status for name, report in survey.reports.items()}
     grace = _grace_left(manifest, said)
     concerned = {
@@ -149,7 +154,7 @@ def _of_service(
     inventory: Inventory, survey: Survey, manifest: Manifest, grace: float | None
 ) -> Iterator[Finding]:
     signing = survey.signing
-    if is_forked(survey.manifests):
+    if survey.is_forked:
         yield _found("forked")
     if inventory.undo:
         yield _found("undo")

@@ -18,7 +18,7 @@ from ...protocol.trust import Role, read_manifest, role_of
 from ...protocol.wire import envelope
 from ...protocol.wire.charter import Charter
 from ...protocol.wire.manifest import Core, Manifest, Peer, Schedule, SignedManifest
-from .keys import ROOT_KEY_FILE, Keys, reading
+from .keys import DELEGATE_KEY_FILE, ROOT_KEY_FILE, Keys, reading
 from .state import MAX_STATE_BYTES, NO_KEY, STATE_FILE, Former, State, alias_of
 
 MAX_DEFAULT_GRACE_SECONDS = 30.0
@@ -34,6 +34,11 @@ class Inventory:
         self.on_stored: Callable[[], None] = lambda: None
         self.note: Callable[[str, Iterable[str]], None] = lambda did, routers: None
         """Puts in the log what a command does to routers, where that leaves no trace here."""
+        if not (folder / STATE_FILE).exists() and (folder / DELEGATE_KEY_FILE).exists():
+            raise InputError(
+                f"{folder} holds only a delegate's key: copy in the files that `meshkey delegate "
+                "--request` has written for it"
+            )
         if not (folder / STATE_FILE).exists():
             raise InputError(f"{folder} holds no network: run `meshkey init`, or give --dir")
         with reading(folder / ROOT_FILE) as pem:
@@ -88,6 +93,12 @@ class Inventory:
     def undo(self) -> tuple[str, ...]:
         """The cores to return to, while a tender's revocation is unfinished."""
         return self.state.undo or self.charter.undo
+
+    @property
+    def roots_cores(self) -> tuple[str, ...]:
+        """Where the root last put the cores."""
+        signed = self.manifest.by_root.body.core_names if self.manifest else ()
+        return self.charter.placed or tuple(signed)
 
     @property
     def speaks_as_root(self) -> bool:
@@ -212,12 +223,11 @@ class Inventory:
             alias_of(name, delegate.public_key),
             delegate.public_key in self.charter.tenders,
         )
-        roots_cores = self.manifest.by_root.body.core_names if self.manifest and has_tended else ()
         self.update(
             delegates={n: each for n, each in state.delegates.items() if n != name},
             revoked=state.revoked | {alias: delegate.public_key},
             former=state.former | {alias: Former(name, retired=True, delegate=True)},
-            undo=self.undo or tuple(roots_cores),
+            undo=self.undo or (self.roots_cores if has_tended else ()),
         )
         return alias
 

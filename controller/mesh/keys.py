@@ -96,12 +96,13 @@ class Keys:
         """Whether the root key is missing, or would have to be asked for."""
         return not self.is_root or (self.has_passphrase and self._root_pem not in _opened)
 
-    def check_root(self) -> None:
-        if not self.is_root:
+    def check_root(self, *, or_tender: bool = False) -> None:
+        if not (self.may_tend if or_tender else self.is_root):
+            whose = "the root key, or a delegate that may tend" if or_tender else "the root key"
             assert self.grant and self.delegate
             raise OperationError(
                 f"{self._folder} is the folder of the delegate {self.grant.name}, which may only "
-                f"{self.delegate.power}. This takes the root key: give its folder as --dir"
+                f"{self.delegate.power}. This takes {whose}: give its folder as --dir"
             )
 
     def authority(self) -> identity.Authority:

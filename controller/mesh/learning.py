@@ -9,7 +9,7 @@ from ...protocol.wire.charter import Charter
 from ...protocol.wire.manifest import SignedManifest, newest_of
 from .charters import read_directory
 from .inventory import Inventory
-from .state import NO_KEY, Enrolled, alias_of
+from .state import NO_KEY, Enrolled, Former, State, alias_of
 
 ROOT = "the operator"
 
@@ -21,12 +21,16 @@ def learn(inventory: Inventory, manifests: Sequence[SignedManifest]) -> None:
     is_news = ours is None or newest.body.version > ours.body.version
     amends_ours = ours is not None and newest.by_root.payload == ours.by_root.payload
     authors = [*[ROOT] * (not amends_ours), *(f"delegate {name}" for name in newest.tenders)]
+    if not (amends_ours or newest.amends) and ours and ours.body.charter.tenders:
+        authors = [f"{ROOT}, perhaps after a delegate"]  # The root signs what they have done anew.
     with _by(inventory, " and ".join(authors) or ROOT):
         _learn_revocations(inventory, manifests)
         if is_news and (amends_ours or not inventory.keys.is_root):
             # Whoever signed it has seen to the erasure of old shares, or has made a fresh key.
             same_key = ours is not None and ours.body.commitments[0] == newest.body.commitments[0]
-            inventory.adopt(newest, retiring=inventory.state.retiring if same_key else ())
+            state = inventory.state
+            routers = state.routers if inventory.keys.is_root else _with_cores_of(newest, state)
+            inventory.adopt(newest, routers=routers, retiring=state.retiring if same_key else ())
         elif is_news:
             _learn_from_another_root(inventory, newest)
         if is_news:
@@ -34,13 +38,16 @@ def learn(inventory: Inventory, manifests: Sequence[SignedManifest]) -> None:
 
 
 def learn_directory(inventory: Inventory, pages: tuple[bytes, ...]) -> None:
-    """A delegate takes the root's word. A restored root takes only the routers that it lacks."""
+    """A delegate takes the root's word. So does a restored root, but it drops no router."""
     theirs, state = read_directory(pages), inventory.state
     with _by(inventory, ROOT):
         if inventory.keys.is_root:
-            known = {each.public_key for each in state.routers.values()}
-            new = {n: r for n, r in theirs.routers.items() if r.public_key not in known}
-            inventory.update(routers=new | state.routers, former=theirs.former | state.former)
+            inventory.update(
+                routers=_merged(state.routers, theirs.routers),
+                former=theirs.former | state.former,
+                limits=theirs.limits,
+                is_behind_directory=False,
+            )
             return
         lies = {r.public_key: r.lied for r in state.routers.values() if r.lied}
         routers = {
@@ -76,8 +83,20 @@ def _by(inventory: Inventory, author: str) -> Iterator[None]:
         inventory.author = None
 
 
-def _learn_from_another_root(inventory: Inventory, newest: SignedManifest) -> None:
-    state = inventory.state
+def _merged(ours: Mapping[str, Enrolled], later: Mapping[str, Enrolled]) -> dict[str, Enrolled]:
+    """A router that either keeps from being a core stays so, or a tender's thief could use it."""
+    known = {each.public_key for each in ours.values()}
+    routers = {n: r for n, r in later.items() if r.public_key not in known} | dict(ours)
+    for name, mine in ours.items():
+        if (new := later.get(name)) and new.public_key == mine.public_key:
+            routers[name] = msgspec.structs.replace(
+                new, no_core=new.no_core or mine.no_core, lied=new.lied or mine.lied
+            )
+    return routers
+
+
+def _with_cores_of(newest: SignedManifest, state: State) -> dict[str, Enrolled]:
+    """A core that is missing from the routers would be taken for dead."""
     routers, barred = dict(state.routers), set(state.revoked.values())
     for core in newest.body.cores:
         name, host, port = msgspec.structs.astuple(core.peer)
@@ -86,10 +105,21 @@ def _learn_from_another_root(inventory: Inventory, newest: SignedManifest) -> No
             routers[name] = msgspec.structs.replace(
                 entry, host=host, port=port, public_key=core.public_key
             )
+    return routers
+
+
+def _learn_from_another_root(inventory: Inventory, newest: SignedManifest) -> None:
+    state = inventory.state
+    routers = _with_cores_of(newest, state)
+    is_behind = newest.body.charter.directory != inventory.charter.directory
     # We did not see the cores change, so any router may have been one and kept its share.
     others = routers.keys() - state.revoked.keys() - set(newest.body.core_names)
     inventory.adopt(
-        newest, routers=routers, retiring=tuple(sorted(others)), knew_key_is_whole=False
+        newest,
+        routers=routers,
+        retiring=tuple(sorted(others)),
+        knew_key_is_whole=False,
+        is_behind_directory=is_behind or state.is_behind_directory,
     )
 
 
@@ -119,4 +149,11 @@ def _learn_revocations(inventory: Inventory, manifests: Sequence[SignedManifest]
         alias = listed.get(alias_of(name, inventory.state.routers[name].public_key))
         inventory.give_up_key(name, retired=alias is not None and not alias.generation)
     ours = {name: key for name, key in inventory.state.revoked.items() if key != NO_KEY}
-    inventory.update(revoked=inventory.state.revoked | revoked | ours)
+    ended = {
+        as_listed: Former(each.name, retired=True, delegate=True)
+        for each in inventory.state.delegates.values()
+        if (as_listed := alias_of(each.name, each.public_key)) in revoked
+    }
+    inventory.update(
+        revoked=inventory.state.revoked | revoked | ours, former=ended | inventory.state.former
+    )

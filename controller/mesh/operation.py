@@ -137,6 +137,18 @@ def check_result(request: ChangeRequest, result: ChangeResult) -> None:
 def _check_allowed(inventory: Inventory, change: Change, conduct: Conduct) -> None:
     if change.needed and not inventory.keys.is_root:
         check_powers(inventory, change, conduct.grace)
+    elif change.needed and inventory.charter.tenders and not (change.ceremony or inventory.undo):
+        _check_sees_amendments(change)
+
+
+def _check_sees_amendments(change: Change) -> None:
+    """A manifest that keeps the shares must have the newest. t cores have consented to those."""
+    answering = len(change.survey.reports.keys() & change.survey.core_names)
+    if answering <= len(change.survey.core_names) - change.threshold:
+        raise OperationError(
+            f"nothing was changed, because only {answering} cores answer: too few to show what "
+            "the delegates have done. Bring cores back, or replace them with `meshkey apply`"
+        )
 
 
 def _result(inventory: Inventory, change: Change, reports: dict[str, Report]) -> ChangeResult:
@@ -158,6 +170,11 @@ def _check_start(
         warn(each)
     if not (inventory.keys.is_root or survey.reports):
         raise OperationError(f"no router answers. {MAY_BE_REVOKED}")
+    if delegates := sorted(inventory.state.delegates.keys() & request.revoke):
+        raise OperationError(
+            f"nothing was changed, because {delegates[0]} is a delegate, which this folder has "
+            "only now heard of. Run the command again"
+        )
     if survey.manifest is not None:
         return
     if request.revoke and not inventory.state.manifest:  # `propose` explains an unreadable one.

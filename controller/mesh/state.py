@@ -88,6 +88,12 @@ class State(Stored, frozen=True):
     delegates: dict[Name, Delegate] = msgspec.field(default_factory=dict)
     undo: tuple[Name, ...] = ()
     """`Charter.undo`, from a tender's revocation until a manifest has it."""
+    signed_on: Count = 0
+    """The version of the manifest that the root last built on."""
+    candidates: tuple[Name, ...] = ()
+    """Routers that a charter has let be dealt a share of the present service key."""
+    is_behind_directory: bool = False
+    """The root has learnt of a later charter of its own, and has yet to read that directory."""
     directory: tuple[bytes, ...] = ()
     """In a delegate's folder: the pages that its routers come from."""
 

@@ -16,7 +16,6 @@ from .charters import digests, is_outdated
 from .examination import Examination, examine
 from .findings import Finding, find_faults
 from .inventory import Inventory
-from .keys import MAY_BE_REVOKED
 from .survey import Survey
 from .syncing import survey_and_learn
 
@@ -92,11 +91,11 @@ async def assess(caller: Caller, survey: Survey, peers: list[Peer] | None = None
         revoked=sorted(inventory.state.revoked),
         revocations_fill=manifest.revocations_fill if manifest else 0.0,
         routers=[_row(caller, peer, reports.get(peer.name), manifest) for peer in listed],
-        notes=list(_notes(inventory, survey)),
+        notes=list(_notes(inventory)),
     )
 
 
-def _notes(inventory: Inventory, survey: Survey) -> Iterator[str]:
+def _notes(inventory: Inventory) -> Iterator[str]:
     if inventory.keys.is_root:
         yield from filter(None, [advise_on_backup(inventory)])
         if lost := sorted(inventory.lost_track_of):
@@ -106,8 +105,6 @@ def _notes(inventory: Inventory, survey: Survey) -> Iterator[str]:
             )
         if is_outdated(inventory):
             yield "The delegates have not been told of the last changes. Run `meshkey apply`."
-    elif not survey.reports:
-        yield f"No router answers. {MAY_BE_REVOKED}"
     elif digests(inventory.state.directory) != inventory.charter.directory:
         yield "This list of routers may be out of date. Run `meshkey apply` with the root key."
 

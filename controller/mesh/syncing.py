@@ -6,12 +6,11 @@
 
 import asyncio
 import secrets
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 
-from ...protocol.trust import outranks
 from ...protocol.wire import envelope
-from ...protocol.wire.manifest import Peer, SignedManifest, newest_of
+from ...protocol.wire.manifest import Core, Peer, SignedManifest
 from ...protocol.wire.messages import (
     DELEGATES,
     MAX_NEIGHBOURS,
@@ -32,14 +31,18 @@ from .survey import Survey, take_survey
 async def survey_and_learn(caller: Caller, peers: list[Peer] | None = None) -> Survey:
     """A survey that takes in the cores and revocations which a restored folder never heard of."""
     inventory = caller.inventory
+
+    def enrolled() -> list[Core]:
+        return [inventory.core(peer.name) for peer in inventory.peers]
+
     while True:
-        asked, survey = inventory.peers, await take_survey(caller, peers)
+        asked, survey = enrolled(), await take_survey(caller, peers)
         learn(inventory, survey.manifests)
-        if inventory.state.restored or not inventory.keys.is_root:
+        if inventory.state.is_behind_directory or not inventory.keys.is_root:
             await fetch_directory(caller, survey)
         if inventory.keys.is_root and inventory.lost_track_of:
             learn_successors(inventory, await find_keys(caller, list(inventory.lost_track_of)))
-        if inventory.peers == asked:
+        if enrolled() == asked:
             return survey
 
 
@@ -58,7 +61,7 @@ async def synchronise(caller: Caller) -> Survey:
 
 async def catch_up(caller: Caller, survey: Survey) -> Survey:
     """Push our manifest to the routers that are behind, if there are any, and survey again."""
-    if not lagging(survey) or is_forked(survey.manifests):
+    if not lagging(survey) or survey.is_forked:
         return survey
     await push(caller, lagging(survey))
     return await survey_and_examine(caller)
@@ -74,14 +77,6 @@ def lagging(survey: Survey) -> list[str]:
         for name, each in survey.reports.items()
         if each.status.manifest_version < (signed if name in able else signed.by_root).body.version
     ]
-
-
-def is_forked(manifests: Sequence[SignedManifest]) -> bool:
-    """Whether they come from two controllers that did not know of each other."""
-    newest = newest_of(manifests)
-    return newest is not None and any(
-        each.payload != newest.payload and not outranks(newest, each) for each in manifests
-    )
 
 
 async def push(caller: Caller, names: list[str]) -> dict[str, Report]:

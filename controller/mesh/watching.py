@@ -11,7 +11,6 @@ from .changes import ChangeRequest, holders, moved_cores
 from .gains import Gains
 from .inventory import Inventory
 from .survey import Survey
-from .syncing import is_forked
 
 STRIKE_SECONDS = 86400.0
 
@@ -56,7 +55,7 @@ class Watcher:
             return Decision("no_service")
         manifest, failing = survey.manifest.body, survey.signing.failing
         spare = len(holders(survey)) - manifest.threshold
-        if spare < 0 or is_forked(survey.manifests):
+        if spare < 0 or survey.is_forked:
             self._silent_since = {}
             return Decision("no_quorum" if spare < 0 else "forked", None, spare)
         # A revoked core counts as gone at once. Any other gets time to come back.

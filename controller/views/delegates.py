@@ -31,9 +31,13 @@ def describe_delegation(name: str, power: str) -> str:
     return f"{name} may {_POWERS[power]}.{limit}"
 
 
-def describe_ending(inventory: Inventory, names: Sequence[str], routers: Sequence[str]) -> str:
-    known = inventory.state.delegates
-    lines = [f"The delegate {name} is revoked." for name in names]
-    if inventory.undo or any(name in known and known[name].power == "tend" for name in names):
-        lines.append("Then the cores that the root last chose get a fresh service key.")
-    return "\n".join(lines + [f"Then these are revoked: {name_some(routers)}."] * bool(routers))
+def describe_ending(names: Sequence[str], routers: Sequence[str]) -> str:
+    then = f"\nRouters to revoke after that: {name_some(routers)}" * bool(routers)
+    return f"Delegates to revoke: {', '.join(names)}{then}"
+
+
+def describe_undoing(cores: Sequence[str]) -> str:
+    return (
+        f"The cores then go back to where the root last put them, under a fresh service key: "
+        f"{', '.join(sorted(cores))}. Any that is silent or revoked is replaced."
+    )

@@ -34,6 +34,8 @@ class Charter(Record, frozen=True):
     """The digest of each page of the inventory, from which delegates learn of the routers."""
     undo: Annotated[tuple[Name, ...], Meta(max_length=MAX_CORES)] = ()
     """After a tender's revocation: the root's own cores, to which a fresh key is yet to return."""
+    placed: Annotated[tuple[Name, ...], Meta(max_length=MAX_CORES)] = ()
+    """The root's own cores, if the manifest has only carried a tender's over."""
 
     @property
     def tenders(self) -> dict[bytes, str]:

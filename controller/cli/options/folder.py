@@ -30,8 +30,7 @@ def holding(directory: Path, *, dry_run: bool = False, tends: bool = False) -> I
         )
         if not dry_run:
             stack.enter_context(recording(inventory, typed_command(), warn))
-        if not (tends and inventory.keys.may_tend):
-            inventory.keys.check_root()
+        inventory.keys.check_root(or_tender=tends)
         yield inventory
 
 

@@ -39,8 +39,9 @@ def ask_with(file: Path | None, descriptor: int | None) -> Callable[[Path], Iter
         if passphrase := given():
             yield passphrase
         elif sys.stdin.isatty():
-            for _ in range(TRIES):
-                yield _checked(click.prompt(f"The passphrase of {key}", hide_input=True, err=True))
+            for wrong in range(TRIES):
+                asked = "That was wrong. Try again" if wrong else f"The passphrase of {key}"
+                yield _checked(click.prompt(asked, hide_input=True, err=True))
         else:
             raise InputError(
                 f"{key} has a passphrase: give it before the command, with --passphrase-file or "
@@ -50,11 +51,11 @@ def ask_with(file: Path | None, descriptor: int | None) -> Callable[[Path], Iter
     return ask
 
 
-def ask_for_new() -> bytes | None:
-    """On a terminal. None if the user types nothing."""
+def ask_for_new(*, or_none: bool) -> bytes | None:
+    """On a terminal. With `or_none`, the user may type nothing."""
     typed = click.prompt(
-        "A passphrase for the root key, or nothing for none",
-        default="",
+        "A passphrase for the root key" + ", or nothing for none" * or_none,
+        default="" if or_none else None,
         show_default=False,
         hide_input=True,
         confirmation_prompt=True,

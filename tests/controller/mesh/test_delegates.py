@@ -25,7 +25,7 @@ from meshkey.protocol.wire.messages import Ask, Report
 from support.burglar import Burglar
 from support.liars import misreport, wrong_status
 from support.thief import body_of
-from support.world import CONTROLLER, GRACE, Machine, keyed_world
+from support.world import CONTROLLER, GRACE, Killed, Machine, keyed_world
 
 APPLY, REFRESH, REKEY = ChangeRequest(), ChangeRequest(refresh=True), ChangeRequest(rekey=True)
 
@@ -41,6 +41,13 @@ def world(tmp_path):
 def tend(world, asked, folder=None):
     with world.using(folder or world.box):
         return world.operate(asked)
+
+
+def add_router_i(world, tmp_path):
+    world.machines["i"] = Machine(world.machines["a"].identity, 1.0)
+    world.machines["i"].host, world.machines["i"].links = "i", Links(links=(Link("a", 54),))
+    enrol(world.inventory, "i", "i", 1, tmp_path / "bundle", None)
+    world.reflash("i", tmp_path / "bundle")
 
 
 def all_is_well(world, but=()):
@@ -93,10 +100,7 @@ def test_a_tender_is_told_what_takes_the_root(world, asked, dead, why):
 
 
 def test_a_tender_hears_of_new_routers_marks_and_revocations(world, tmp_path):
-    world.machines["i"] = Machine(world.machines["a"].identity, 1.0)
-    world.machines["i"].host, world.machines["i"].links = "i", Links(links=(Link("a", 54),))
-    enrol(world.inventory, "i", "i", 1, tmp_path / "bundle", None)
-    world.reflash("i", tmp_path / "bundle")
+    add_router_i(world, tmp_path)
     marks.mark(world.inventory, ("i",), site="the barn")
     assert "have not been told" in str(world.status()["notes"])
     world.operate(ChangeRequest(revoke=("g",)))
@@ -205,9 +209,7 @@ def test_a_restored_folder_knows_the_delegates_and_can_end_them(world, tmp_path)
     earlier = shutil.copytree(world.folder, tmp_path / "earlier")
     late = world.delegate("late")
     tend(world, REKEY, late)
-    world.folder = earlier
-    world.inventory.update(restored=True, knew_key_is_whole=False)
-    world.operate(APPLY)
+    restored_from(world, earlier)
     world.end_delegate("late")
     assert list(world.inventory.state.delegates) == ["box"]
     all_is_well(world)
@@ -218,7 +220,7 @@ def test_ending_a_look_changes_no_key(world):
     world.end_delegate("eye")
     assert (world.manifest.commitments, world.status()["advice"]) == (before.commitments, [])
     with world.using(eye):
-        assert "may be revoked" in world.status()["notes"][0]
+        assert [each["code"] for each in world.status()["findings"]] == ["unanswered"]
 
 
 def test_old_routers_are_named_before_a_delegate_is_made(tmp_path):
@@ -242,3 +244,135 @@ def test_the_log_says_who_did_what(world):
     (entry,) = read_log(world.folder)
     assert (entry.who, entry.command) == ("delegate box", "(learnt from the routers)")
     assert "new cores f; no longer cores a" in entry.did[0]
+
+
+def restored_from(world, earlier):
+    world.folder = earlier
+    world.inventory.update(restored=True, knew_key_is_whole=False)
+
+
+def kill_at(world, is_due, action, *arguments):
+    """Before the first step of which `is_due` holds, given the labels of all so far."""
+    steps = []
+
+    def at_step(label):
+        steps.append(label)
+        if is_due(steps):
+            raise Killed
+
+    world.at_step = at_step
+    with pytest.raises(Killed):
+        action(*arguments)
+    world.at_step = lambda _: None
+
+
+def test_a_root_that_cannot_see_the_newest_shares_signs_nothing(world):
+    world.delegate("eye", "look")
+    tend(world, REFRESH)
+    world.cut_off = {CONTROLLER}
+    with pytest.raises(OperationError, match="too few to show what the delegates have done"):
+        world.end_delegate("eye")
+    world.cut_off = set()
+    world.end_delegate("eye")
+    all_is_well(world)
+
+
+def test_a_manifest_that_a_tender_has_overtaken_is_never_pushed(world):
+    def has_signed(steps):
+        return len(steps) > 1 and steps[-2].startswith("write manifest")
+
+    kill_at(world, has_signed, world.delegate, "eye", "look")
+    world.run(HELD_SECONDS + 1)
+    tend(world, REFRESH)
+    with pytest.raises(OperationError, match="nothing was changed"):
+        world.delegate("eye", "look")
+    status = world.status()
+    assert (status["spare_cores"], status["findings"][0]["code"]) == (2, "forked")
+    assert world.operate(APPLY).ceremony == "fresh"
+    world.delegate("eye", "look")
+    all_is_well(world)
+
+
+def test_a_restored_folder_ends_the_present_key_of_a_name_and_knows_the_last_cores(world, tmp_path):
+    earlier = shutil.copytree(world.folder, tmp_path / "earlier")
+    world.end_delegate("box")
+    shutil.rmtree(world.box)
+    world.run(GRACE + 2)
+    world.operate(ChangeRequest((5, 3), cores=tuple("cdefg")))
+    world.delegate("box")
+    restored_from(world, earlier)
+    world.end_delegate("box")
+    assert (world.manifest.charter.tenders, world.manifest.core_names) == ({}, list("cdefg"))
+
+
+def test_a_restored_folder_takes_no_delegate_for_an_unlisted_router(world, tmp_path):
+    earlier = shutil.copytree(world.folder, tmp_path / "earlier")
+    shutil.move(world.delegate("eye", "look"), tmp_path / "gone")
+    restored_from(world, shutil.copytree(earlier, tmp_path / "another"))
+    with pytest.raises(InputError, match="there is a delegate named eye"):
+        world.delegate("eye", "look")
+    restored_from(world, earlier)
+    with pytest.raises(OperationError, match="eye is a delegate"):
+        world.operate(ChangeRequest(revoke=("eye",)))
+
+
+def test_a_restored_folder_keeps_the_marks_and_addresses_made_since(world, tmp_path):
+    earlier = shutil.copytree(world.folder, tmp_path / "earlier")
+    marks.mark(world.inventory, ("g",), no_core=True)
+    world.move("f")
+    world.operate(APPLY)
+    restored_from(world, earlier)
+    world.run(GRACE + 2)
+    world.operate(APPLY)
+    assert candidates(world.inventory) == list("abcdef")
+    assert world.inventory.state.routers["f"].host == "f.moved"
+
+
+def test_cores_that_the_root_has_only_carried_over_go_back_too(world):
+    tend(world, ChangeRequest((5, 3), cores=tuple("cdefg")))
+    world.delegate("eye", "look")
+    world.operate(REFRESH)
+    assert not world.operate(APPLY).needed
+    world.end_delegate("box")
+    assert world.manifest.core_names == list("abcde")
+
+
+def test_a_tender_asks_a_replaced_core_under_its_new_key(world, tmp_path):
+    world.replace("f", tmp_path / "bundle")
+    world.reflash("f", tmp_path / "bundle")
+    world.run(GRACE + 2)
+    world.operate(ChangeRequest((5, 3), cores=tuple("bcdef")))
+    assert not tend(world, APPLY).needed
+
+
+def test_a_tender_without_the_directory_knows_the_cores(world, tmp_path):
+    add_router_i(world, tmp_path)
+    move = ChangeRequest((5, 3), cores=tuple("abcdi"))
+    kill_at(world, lambda steps: "PageRequest" in steps[-1], world.operate, move)
+    assert not tend(world, APPLY).needed
+
+
+def test_a_tender_does_not_fall_back_on_a_fresh_key_that_cuts_an_old_router_off(world):
+    wrong_status(world, "h", capabilities=())
+    wrong_status(world, "a", stale_shares=1)
+    with pytest.raises(OperationError, match=r"a may have kept a share.*would cut off h"):
+        tend(world, ChangeRequest((5, 3), cores=tuple("bcdef")))
+    assert Inventory(world.box).manifest.body.commitments[0] == world.manifest.commitments[0]
+
+
+def test_a_candidate_that_is_marked_and_moved_is_dropped_with_a_fresh_key_too(world):
+    marks.mark(world.inventory, ("g",), no_core=True)
+    world.machines["g"].host = "elsewhere"
+    world.set_host("g", "elsewhere")
+    assert [world.operate(APPLY).ceremony for _ in range(2)] == ["fresh", None]
+
+
+def test_a_core_that_is_no_candidate_is_named_with_advice_that_works(tmp_path):
+    world = keyed_world(tmp_path / "root", cores="abcde")
+    marks.mark(world.inventory, ("a",), no_core=True)
+    world.box = world.delegate("box")
+    assert "the core a is no candidate" in world.warnings[-1]
+    with pytest.raises(OperationError, match="Replace it with `meshkey apply`"):
+        tend(world, REFRESH)
+    tend(world, APPLY)
+    assert tend(world, REFRESH).ceremony == "reshare"
