@@ -40,7 +40,8 @@ def keep_the_thiefs_cores(patch):
     patch.setattr(Inventory, "undo", ())
 
 
-FIRST_SEEDS = {}
+# Where few stories show a sabotage, the search starts at one that does.
+FIRST_SEEDS = {"he uses up numbers": 20, "he stops the keys": 4}
 
 
 @pytest.mark.parametrize(

@@ -106,6 +106,19 @@ async def running(**settings):
         await asyncio.wait(tasks)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def kernel_modules():
+    """The guest's clock races while it loads them from the host, so a first try may time out."""
+
+    async def once():
+        async with running():
+            pass
+
+    plug_in()
+    asyncio.run(once())
+    ip("link delete left")
+
+
 def sending():
     (shown,) = json.loads(ip("-json macsec show sec-left"))
     return next(each for each in shown["sa_list"] if each["an"] == shown["encoding_sa"])

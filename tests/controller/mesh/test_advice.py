@@ -133,6 +133,15 @@ def undo(world):
     world.operate(APPLY)
 
 
+def unanswered(world):
+    root, eye = world.folder, world.delegate("eye", "look")
+    world.end_delegate("eye")
+    world.folder = eye
+    yield []
+    world.folder = root
+    world.folder = world.delegate("another", "look")
+
+
 def unamended(world):
     with world.using(world.delegate("box")):
         world.operate(REFRESH)
@@ -308,7 +317,7 @@ def faulty(world):
 def silent(world):
     world.kill("h")
     yield ["h"]
-    world.operate(APPLY)
+    world.operate(ChangeRequest(revoke=("h",)))
 
 
 @pytest.mark.parametrize("code", [*findings.CRITICAL, *findings.DEGRADED])
