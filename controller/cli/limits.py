@@ -7,7 +7,7 @@ import click
 from ..mesh import marks
 from ..views.marks import print_limits, warn_of_conflict
 from .options import Seconds, json_option
-from .options.folder import holding, looking
+from .options.folder import holding, looking, warn_if_restored
 
 
 @click.command()
@@ -21,5 +21,7 @@ def limits(directory: Path, /, as_json: bool, **options: float | None) -> None:
     changes = {name: value for name, value in options.items() if value is not None}
     with holding(directory) if changes else looking(directory) as inventory:
         marks.set_limits(inventory, **changes)
+    if changes:
+        warn_if_restored(inventory)
     warn_of_conflict(marks.conflict(inventory))
     print_limits(inventory.state.limits, as_json=as_json)

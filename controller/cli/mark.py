@@ -7,7 +7,7 @@ import click
 from ..mesh import marks
 from ..views.marks import print_marks, warn_of_conflict
 from .options import json_option
-from .options.folder import complete_router, holding, looking
+from .options.folder import complete_router, holding, looking, warn_if_restored
 
 
 @click.command()
@@ -30,5 +30,7 @@ def mark(
         raise click.UsageError("name the routers to mark")
     with holding(directory) if changes else looking(directory) as inventory:
         marks.mark(inventory, names, **changes)
+    if changes:
+        warn_if_restored(inventory)
     warn_of_conflict(marks.conflict(inventory))
     print_marks(marks.marked_routers(inventory), as_json=as_json)

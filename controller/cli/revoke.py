@@ -56,11 +56,13 @@ def _end_delegates(
 ) -> None:
     with changing(directory, how) as at_hand:
         inventory, conduct = at_hand.inventory, at_hand.conduct
+        undo: list[str] = []
         at_hand.say(describe_ending(names, request.revoke))
 
         def approve_ending(change: Change) -> None:
             """The cores that this step keeps are not those that the command ends with."""
-            if not inventory.undo:
+            undo[:] = inventory.undo
+            if not undo:
                 conduct.approve(change)
                 return
             at_hand.say(describe_undoing(inventory.undo))
@@ -76,5 +78,7 @@ def _end_delegates(
             # After a rerun the first step has had nothing to ask about.
             approve = show if result.change.needed else conduct.approve
             result = at_hand.run(inventory, request, replace(conduct, approve=approve))
-        print_result(result, {"delegates": names}, with_names=True, as_json=how.as_json)
+        print_result(
+            result, {"delegates": names, "undo": undo}, with_names=True, as_json=how.as_json
+        )
         check_result(request, result)

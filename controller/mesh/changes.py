@@ -10,7 +10,7 @@ from ...protocol.wire.charter import ROOM
 from ...protocol.wire.fields import CROWDED
 from ...protocol.wire.manifest import Core, Manifest, Schedule
 from ...protocol.wire.messages import DELEGATES
-from .charters import candidates, dropped_candidates, is_outdated
+from .charters import candidates, dropped_candidates, is_outdated, new_candidates
 from .choosing import Constraints, by_the_map, without_the_map
 from .generations import is_misdated
 from .inventory import Inventory
@@ -83,6 +83,8 @@ class Change:
     """The aliases of retired routers' keys, which no manifest bars yet."""
     schedule: Schedule | None = None
     """Set if it is to change."""
+    is_placed: bool = False
+    """The operator has named the cores or their number, or has had them placed anew."""
 
     @property
     def needed(self) -> bool:
@@ -203,12 +205,15 @@ def _repairs(inventory: Inventory, old: Manifest, change: Change) -> tuple[str, 
     unamended = survey.reports.keys() - survey.able_to(DELEGATES) if survey.is_amended else ()
     keyless = [each.name for each in old.revoked if each.public_key == NO_KEY]
     found = [name for name, key in inventory.keys_of(keyless, change.keys).items() if key != NO_KEY]
-    moved = sorted(moved_cores(inventory, old))
+    moved, added = sorted(moved_cores(inventory, old)), new_candidates(inventory, change.cores)
+    unread = inventory.state.is_behind_directory and is_outdated(inventory)
     shorter = old.revocations_fill > CROWDED >= next_revocations(inventory, change.survey, {}).fill
     repairs = {
         f"The manifest gets the new address of {name_some(moved)}.": moved,
         f"The key of {name_some(found)} is revoked too.": found,
         "The routers and the delegates are told of each other.": is_outdated(inventory),
+        f"Delegates may then also make these routers cores: {name_some(added, 50)}.": added,
+        "The marks made since the backup could not be fetched, and are lost.": unread,
         "The root signs the delegates' changes, for routers that know no delegates.": unamended,
         "Old revocations are shortened, to make room.": shorter,
         "The manifest is dated at the end of time, so the clock starts anew.": is_misdated(old),
@@ -329,4 +334,5 @@ def _place(inventory: Inventory, as_it_is: Change, request: ChangeRequest) -> Ch
         ):
             raise
         choice = without_the_map(inventory, survey, constraints)
-    return replace(as_it_is, cores=choice.cores, threshold=t, plan=choice.plan)
+    is_placed = bool(request.cores or request.size or request.replan or request.max_moves)
+    return replace(as_it_is, cores=choice.cores, threshold=t, plan=choice.plan, is_placed=is_placed)

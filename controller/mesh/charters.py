@@ -9,7 +9,6 @@ from msgspec import msgpack
 from ...protocol.wire import envelope
 from ...protocol.wire.charter import MAX_CANDIDATES, MAX_PAGES, PAGE_BYTES, Charter, end_of_room
 from ...protocol.wire.fields import Name
-from ...protocol.wire.manifest import SignedManifest
 from .caches import last_seen
 from .inventory import Inventory
 from .state import Enrolled, Former, Limits
@@ -78,7 +77,9 @@ def next_candidates(inventory: Inventory, cores: Collection[str], *, fresh: bool
     return fit[:MAX_CANDIDATES]
 
 
-def next_charter(inventory: Inventory, cores: Collection[str], *, fresh: bool) -> Charter:
+def next_charter(
+    inventory: Inventory, cores: Collection[str], *, fresh: bool, is_placed: bool = False
+) -> Charter:
     """A directory that is too large is left out, so that it holds up no revocation."""
     pages, undo = directory_pages(inventory), () if fresh else inventory.undo
     if not pages:
@@ -89,15 +90,20 @@ def next_charter(inventory: Inventory, cores: Collection[str], *, fresh: bool) -
         b"".join(sorted(inventory.core(name).digest for name in chosen)),
         digests(pages) if len(pages) <= MAX_PAGES else (),
         undo,
-        _placed(inventory, cores) if chosen and not inventory.undo else (),
+        _placed(inventory) if chosen and not (is_placed or inventory.undo) else (),
     )
 
 
-def _placed(inventory: Inventory, cores: Collection[str]) -> tuple[str, ...]:
-    """The root has a say in the placement only if it moves a core."""
+def _placed(inventory: Inventory) -> tuple[str, ...]:
+    """A tender's placement does not become the root's because the root replaces a core of it."""
     today = inventory.manifest.body.core_names if inventory.manifest else ()
-    is_tenders = {*cores} == {*today} != {*inventory.roots_cores}
-    return inventory.roots_cores if is_tenders else ()
+    return () if {*today} == {*inventory.roots_cores} else inventory.roots_cores
+
+
+def new_candidates(inventory: Inventory, cores: Collection[str]) -> list[str]:
+    """Those that the next charter adds to a tender's choice."""
+    chosen = next_candidates(inventory, cores, fresh=False) if inventory.charter.tenders else []
+    return sorted({*chosen}.difference(candidates(inventory)))
 
 
 def is_outdated(inventory: Inventory) -> bool:
@@ -108,9 +114,9 @@ def is_outdated(inventory: Inventory) -> bool:
     return inventory.charter != msgspec.structs.replace(due, placed=inventory.charter.placed)
 
 
-def next_version(signed: SignedManifest | None) -> int:
+def next_version(inventory: Inventory) -> int:
     """Of the root's next manifest. It is above all that a tender could have signed meanwhile."""
-    if signed is None:
+    if (signed := inventory.manifest) is None:
         return 1
-    version = signed.body.version
+    version = max(signed.body.version, inventory.state.dropped_version)
     return end_of_room(version) if signed.body.charter.tenders else version + 1

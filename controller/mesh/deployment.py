@@ -122,14 +122,14 @@ async def _sign_next(caller: Caller, change: Change, grace: float, warn: Warn) -
     )
     try:
         manifest = Manifest(
-            next_version(inventory.manifest),
+            next_version(inventory),
             cores,
             commitments,
             generations,
             revoked.listed,
             _clean_from(inventory, change, number),
             revoked.shortened,
-            next_charter(inventory, change.cores, fresh=fresh),
+            next_charter(inventory, change.cores, fresh=fresh, is_placed=change.is_placed),
         )
         signed = SignedManifest.sign(caller.speaker, manifest)
     except ValueError as error:
@@ -146,7 +146,7 @@ async def _sign_next(caller: Caller, change: Change, grace: float, warn: Warn) -
         knew_key_is_whole=whole,
         undo=(),
         candidates=tuple(sorted(allowed)),
-        signed_on=old.version if old else 0,
+        signed_on=old.version if old and old.charter.tenders else None,
         is_behind_directory=False,
     )
 

@@ -28,9 +28,8 @@ Level = Literal["critical", "degraded"]
 # In the order that they are shown. `{}` stands for those concerned.
 CRITICAL = {
     "no_service": "There is no service yet: run `meshkey apply`.",
-    "forked": "Manifests that disagree were signed by two controllers, or by the root and a "
-    "delegate, or twice by a delegate. Retire a second controller, and revoke a delegate that you "
-    "doubt. Then run `meshkey apply` with the root key.",
+    "forked": "Two controllers have signed manifests, or a delegate has signed two. Retire one, "
+    "or revoke the delegate; run `meshkey apply` with the root key.",
     "misdated": "The manifest is dated at the end of time, where keys stop. Run `meshkey apply`, "
     "and then restart meshkeyd on each core of the first release.",
     "unanswered": "No router answers this delegate. Check this machine's link to the mesh. If that "

@@ -38,7 +38,7 @@ async def with_new_generation(
         raise OperationError("no router told the network's time. No core changed.")
     manifests, last = caller.manifests(reports), old.generation
     number = max(each.body.generation.number for each in manifests) + 1
-    if (version := next_version(caller.inventory.manifest)) >= ROOM:
+    if (version := next_version(caller.inventory)) >= ROOM:
         number = max(number, version)  # A tender may have used any below, where we cannot see it.
     if is_misdated(old):  # Each clock follows its newest session, also backwards.
         return (Generation(number, service_key, schedule, 0.0, grace, 1),)

@@ -15,6 +15,8 @@ ROOT = "the operator"
 
 
 def learn(inventory: Inventory, manifests: Sequence[SignedManifest]) -> None:
+    if drop_if_overtaken(inventory, manifests):
+        return
     ours, newest = inventory.manifest, newest_of(manifests)
     if newest is None:
         return
@@ -35,6 +37,28 @@ def learn(inventory: Inventory, manifests: Sequence[SignedManifest]) -> None:
             _learn_from_another_root(inventory, newest)
         if is_news:
             _learn_delegates(inventory, newest.body.charter)
+
+
+def drop_if_overtaken(inventory: Inventory, held: Sequence[SignedManifest]) -> bool:
+    """Give up a manifest that never left this folder, if a tender has changed the service since.
+
+    It would outrank the amendment, and so make the cores erase the only shares that they have. What
+    it was meant to do is still in the inventory, so the next command signs that anew.
+    """
+    ours, newest, base = inventory.manifest, newest_of(held), inventory.state.signed_on
+    if not (ours and newest and newest.amends and base is not None):
+        return False
+    if not base < newest.body.version < ours.body.version:
+        return False
+    with _by(inventory, " and ".join(f"delegate {name}" for name in newest.tenders)):
+        inventory.adopt(
+            newest,
+            signed_on=None,
+            dropped_version=ours.body.version,
+            undo=inventory.undo,
+            knew_key_is_whole=False,
+        )
+    return True
 
 
 def learn_directory(inventory: Inventory, pages: tuple[bytes, ...]) -> None:

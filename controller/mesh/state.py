@@ -88,8 +88,10 @@ class State(Stored, frozen=True):
     delegates: dict[Name, Delegate] = msgspec.field(default_factory=dict)
     undo: tuple[Name, ...] = ()
     """`Charter.undo`, from a tender's revocation until a manifest has it."""
-    signed_on: Count = 0
-    """The version of the manifest that the root last built on."""
+    signed_on: Count | None = None
+    """While no router has confirmed the root's manifest: the version that it was built on."""
+    dropped_version: Count = 0
+    """Of such a manifest that a tender has overtaken. It is not used again."""
     candidates: tuple[Name, ...] = ()
     """Routers that a charter has let be dealt a share of the present service key."""
     is_behind_directory: bool = False

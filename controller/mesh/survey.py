@@ -13,7 +13,6 @@ from ...protocol.wire.messages import Inquiry, Report
 from .caches import remember_answers, remember_macs
 from .calls import Caller
 from .examination import Examination
-from .inventory import Inventory
 from .rates import Estimate, resolve
 
 
@@ -35,8 +34,6 @@ class Survey:
     """MAC addresses that several routers claim."""
     signing: Examination = field(default_factory=Examination)
     """Empty until the cores have been examined."""
-    is_overtaken: bool = False
-    """Our manifest never reached a router, and a tender has changed the service since."""
 
     @property
     def rates(self) -> dict[tuple[str, str], float]:
@@ -58,12 +55,8 @@ class Survey:
     def is_forked(self) -> bool:
         """Whether the manifests come from two controllers that did not know of each other."""
         newest = self.manifest
-        return self.is_overtaken or (
-            newest is not None
-            and any(
-                each.payload != newest.payload and not outranks(newest, each)
-                for each in self.manifests
-            )
+        return newest is not None and any(
+            each.payload != newest.payload and not outranks(newest, each) for each in self.manifests
         )
 
     def able_to(self, capability: str) -> set[str]:
@@ -97,16 +90,7 @@ async def take_survey(caller: Caller, peers: list[Peer] | None = None) -> Survey
         found.neighbours,
         found.unknown_peers,
         found.contested,
-        is_overtaken=_is_overtaken(inventory, manifests[inventory.manifest is not None :]),
     )
-
-
-def _is_overtaken(inventory: Inventory, held: list[SignedManifest]) -> bool:
-    """Ours would outrank the amendment, and so make the cores erase the only shares they have."""
-    ours, newest = inventory.manifest, newest_of(held)
-    if ours is None or newest is None or not (newest.amends and inventory.keys.is_root):
-        return False
-    return inventory.state.signed_on < newest.body.version < ours.by_root.body.version
 
 
 async def _gather(caller: Caller, peers: list[Peer]) -> dict[str, Report]:

@@ -23,7 +23,7 @@ from ...protocol.wire.messages import (
 from .calls import Caller
 from .charters import digests, directory_pages
 from .examination import examine
-from .learning import learn, learn_directory, learn_successors
+from .learning import drop_if_overtaken, learn, learn_directory, learn_successors
 from .revocations import find_keys
 from .survey import Survey, take_survey
 
@@ -37,6 +37,8 @@ async def survey_and_learn(caller: Caller, peers: list[Peer] | None = None) -> S
 
     while True:
         asked, survey = enrolled(), await take_survey(caller, peers)
+        if drop_if_overtaken(inventory, survey.manifests[1:]):
+            continue
         learn(inventory, survey.manifests)
         if inventory.state.is_behind_directory or not inventory.keys.is_root:
             await fetch_directory(caller, survey)
@@ -85,7 +87,10 @@ async def push(caller: Caller, names: list[str]) -> dict[str, Report]:
     assert manifest is not None
     reports = await caller.inquire(caller.peers({*names}), push=manifest)
     version = manifest.body.version
-    return {name: each for name, each in reports.items() if each.status.manifest_version == version}
+    holders = {n: each for n, each in reports.items() if each.status.manifest_version == version}
+    if holders:
+        caller.inventory.update(signed_on=None)
+    return holders
 
 
 async def introduce(caller: Caller, survey: Survey) -> None:

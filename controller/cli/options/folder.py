@@ -34,6 +34,14 @@ def holding(directory: Path, *, dry_run: bool = False, tends: bool = False) -> I
         yield inventory
 
 
+def warn_if_restored(inventory: Inventory) -> None:
+    if inventory.state.restored:
+        warn(
+            "this folder comes from a backup. In a mesh with delegates, the first `meshkey apply` "
+            "takes the newer marks and limits from the routers, so check this again after it"
+        )
+
+
 def log_done(directory: Path, did: str) -> None:
     """For a command that leaves no trace in the inventory."""
     recorder = Recorder(directory, typed_command(), warn)

@@ -14,7 +14,7 @@ from meshkey.controller.mesh.enrolment import enrol
 from meshkey.controller.mesh.inventory import Inventory
 from meshkey.controller.mesh.log import read_log, recording
 from meshkey.controller.mesh.operation import change_mesh, check_result
-from meshkey.controller.mesh.syncing import hold, survey_and_examine, survey_and_learn
+from meshkey.controller.mesh.syncing import hold, survey_and_examine, survey_and_learn, synchronise
 from meshkey.controller.mesh.watching import Policy, Watcher
 from meshkey.host.errors import InputError, OperationError
 from meshkey.protocol.router.tending import HELD_SECONDS, TURN_SECONDS
@@ -103,7 +103,9 @@ def test_a_tender_hears_of_new_routers_marks_and_revocations(world, tmp_path):
     add_router_i(world, tmp_path)
     marks.mark(world.inventory, ("i",), site="the barn")
     assert "have not been told" in str(world.status()["notes"])
-    world.operate(ChangeRequest(revoke=("g",)))
+    assert "also make these routers cores: i" in str(
+        world.operate(ChangeRequest(revoke=("g",))).repairs
+    )
     world.run(GRACE + 2)
     assert "i" in tend(world, ChangeRequest((5, 3), cores=tuple("bcdfi"))).cores
     assert Inventory(world.box).state.routers["i"].site == "the barn"
@@ -277,20 +279,27 @@ def test_a_root_that_cannot_see_the_newest_shares_signs_nothing(world):
     all_is_well(world)
 
 
-def test_a_manifest_that_a_tender_has_overtaken_is_never_pushed(world):
+@pytest.mark.parametrize(
+    ("command", "argument"),
+    [("end_delegate", "eye"), ("end_delegate", "box"), ("retire", "h"), ("operate", REKEY)],
+)
+def test_a_manifest_that_a_tender_has_overtaken_is_dropped_and_signed_anew(
+    world, command, argument
+):
     def has_signed(steps):
         return len(steps) > 1 and steps[-2].startswith("write manifest")
 
-    kill_at(world, has_signed, world.delegate, "eye", "look")
+    world.delegate("eye", "look")
+    kill_at(world, has_signed, getattr(world, command), argument)
+    unpublished = world.manifest.version
     world.run(HELD_SECONDS + 1)
     tend(world, REFRESH)
-    with pytest.raises(OperationError, match="nothing was changed"):
-        world.delegate("eye", "look")
-    status = world.status()
-    assert (status["spare_cores"], status["findings"][0]["code"]) == (2, "forked")
-    assert world.operate(APPLY).ceremony == "fresh"
-    world.delegate("eye", "look")
-    all_is_well(world)
+    world.control(synchronise)
+    assert world.status()["spare_cores"] == 2
+    getattr(world, command)(argument)
+    assert world.manifest.version > unpublished
+    world.run(GRACE + 45)
+    assert world.status()["advice"] == []
 
 
 def test_a_restored_folder_ends_the_present_key_of_a_name_and_knows_the_last_cores(world, tmp_path):
@@ -333,6 +342,7 @@ def test_cores_that_the_root_has_only_carried_over_go_back_too(world):
     world.delegate("eye", "look")
     world.operate(REFRESH)
     assert not world.operate(APPLY).needed
+    world.operate(ChangeRequest(leaving=("g",)))
     world.end_delegate("box")
     assert world.manifest.core_names == list("abcde")
 
