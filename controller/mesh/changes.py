@@ -84,7 +84,7 @@ class Change:
     schedule: Schedule | None = None
     """Set if it is to change."""
     is_placed: bool = False
-    """The operator has named the cores or their number, or has had them placed anew."""
+    """The operator has named the cores, or has had them placed anew."""
 
     @property
     def needed(self) -> bool:
@@ -212,7 +212,7 @@ def _repairs(inventory: Inventory, old: Manifest, change: Change) -> tuple[str, 
         f"The manifest gets the new address of {name_some(moved)}.": moved,
         f"The key of {name_some(found)} is revoked too.": found,
         "The routers and the delegates are told of each other.": is_outdated(inventory),
-        f"Delegates may then also make these routers cores: {name_some(added, 50)}.": added,
+        f"Delegates may from now on make these routers cores: {name_some(added, 50)}.": added,
         "The marks made since the backup could not be fetched, and are lost.": unread,
         "The root signs the delegates' changes, for routers that know no delegates.": unamended,
         "Old revocations are shortened, to make room.": shorter,
@@ -292,6 +292,8 @@ def _why_fresh(
 
 def _why_fresh_after_tenders(inventory: Inventory, old: Manifest, change: Change) -> str | None:
     """A core that misses the next manifest would go on dealing under the old charter."""
+    if inventory.state.dropped_version:
+        return "a delegate has overtaken a command of the root's"
     if dropped := dropped_candidates(inventory):
         return f"a delegate could still have {dropped[0]} dealt a share"
     if old.charter.tenders and change.threshold > old.threshold:
@@ -334,5 +336,5 @@ def _place(inventory: Inventory, as_it_is: Change, request: ChangeRequest) -> Ch
         ):
             raise
         choice = without_the_map(inventory, survey, constraints)
-    is_placed = bool(request.cores or request.size or request.replan or request.max_moves)
+    is_placed = bool(request.cores or request.replan)
     return replace(as_it_is, cores=choice.cores, threshold=t, plan=choice.plan, is_placed=is_placed)

@@ -102,8 +102,7 @@ def _placed(inventory: Inventory) -> tuple[str, ...]:
 
 def new_candidates(inventory: Inventory, cores: Collection[str]) -> list[str]:
     """Those that the next charter adds to a tender's choice."""
-    chosen = next_candidates(inventory, cores, fresh=False) if inventory.charter.tenders else []
-    return sorted({*chosen}.difference(candidates(inventory)))
+    return sorted({*next_candidates(inventory, cores, fresh=False)} - {*candidates(inventory)})
 
 
 def is_outdated(inventory: Inventory) -> bool:

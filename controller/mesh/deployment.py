@@ -147,6 +147,7 @@ async def _sign_next(caller: Caller, change: Change, grace: float, warn: Warn) -
         undo=(),
         candidates=tuple(sorted(allowed)),
         signed_on=old.version if old and old.charter.tenders else None,
+        dropped_version=0 if fresh else inventory.state.dropped_version,
         is_behind_directory=False,
     )
 

@@ -39,7 +39,8 @@ CRITICAL = {
     "`meshkey rekey`.",
     "stopped": "Most routers cannot get the keys that are due: {}. Follow the advice on the cores "
     "below; if there is none, run `meshkeyd check` on one of these.",
-    "unrevoked": "Not yet revoked: {}. Run `meshkey apply`, which finishes that.",
+    "unrevoked": "Not yet revoked: {}. Run `meshkey apply`, which finishes that. For a delegate, "
+    "run `meshkey revoke` again.",
     "exposed": "Revoked, but perhaps holding a share: {}. Run `meshkey apply`.",
     "undo": "A delegate is revoked, but what it did is not undone yet. Run `meshkey apply`.",
     "astray": "On another key than the rest: {}. Run `meshkeyd check` there.",
@@ -50,6 +51,8 @@ DEGRADED = {
     "grace": "Revoked, but still on the mesh's key: {}. Wait for the grace to end, in {detail}.",
     "perhaps_exposed": "Revoked, and perhaps dealt a share off the record: {}. Run "
     "`meshkey apply`, which makes a fresh service key.",
+    "overtaken": "A command of the root's was cut short, and a delegate has changed the mesh "
+    "since. Run `meshkey apply`, which makes a fresh service key, and then that command again.",
     "silent_cores": "Silent cores: {}.{detail}",
     "failing_cores": "Cores that claim a share and do not sign: {}. Replace them: `meshkey apply`.",
     "liars": "Caught lying in a ceremony, by the controller's own check: {}. Shut them out with "
@@ -153,6 +156,8 @@ def _of_service(
     inventory: Inventory, survey: Survey, manifest: Manifest, grace: float | None
 ) -> Iterator[Finding]:
     signing = survey.signing
+    if inventory.state.dropped_version:
+        yield _found("overtaken")
     if survey.is_forked:
         yield _found("forked")
     if inventory.undo:

@@ -36,26 +36,31 @@ def learn(inventory: Inventory, manifests: Sequence[SignedManifest]) -> None:
         elif is_news:
             _learn_from_another_root(inventory, newest)
         if is_news:
+            inventory.update(signed_on=None)
             _learn_delegates(inventory, newest.body.charter)
 
 
 def drop_if_overtaken(inventory: Inventory, held: Sequence[SignedManifest]) -> bool:
-    """Give up a manifest that never left this folder, if a tender has changed the service since.
+    """Give up a manifest that no router has confirmed, if a tender has changed the service since.
 
-    It would outrank the amendment, and so make the cores erase the only shares that they have. What
-    it was meant to do is still in the inventory, so the next command signs that anew.
+    It would outrank the amendment, and so make the cores erase the only shares that they have. Its
+    revocations stay in the inventory. It may yet turn up, and it may have had a fresh key, so the
+    root owes one from now on.
     """
     ours, newest, base = inventory.manifest, newest_of(held), inventory.state.signed_on
     if not (ours and newest and newest.amends and base is not None):
         return False
     if not base < newest.body.version < ours.body.version:
         return False
+    charter, undo = newest.body.charter, inventory.undo
+    if not charter.tenders.keys().isdisjoint(inventory.state.revoked.values()):
+        undo = undo or charter.placed or tuple(newest.amends.body.core_names)
     with _by(inventory, " and ".join(f"delegate {name}" for name in newest.tenders)):
         inventory.adopt(
             newest,
             signed_on=None,
             dropped_version=ours.body.version,
-            undo=inventory.undo,
+            undo=undo,
             knew_key_is_whole=False,
         )
     return True

@@ -91,7 +91,7 @@ class State(Stored, frozen=True):
     signed_on: Count | None = None
     """While no router has confirmed the root's manifest: the version that it was built on."""
     dropped_version: Count = 0
-    """Of such a manifest that a tender has overtaken. It is not used again."""
+    """Of such a manifest that a tender has overtaken, until the root has made a fresh key."""
     candidates: tuple[Name, ...] = ()
     """Routers that a charter has let be dealt a share of the present service key."""
     is_behind_directory: bool = False

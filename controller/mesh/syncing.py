@@ -37,7 +37,10 @@ async def survey_and_learn(caller: Caller, peers: list[Peer] | None = None) -> S
 
     while True:
         asked, survey = enrolled(), await take_survey(caller, peers)
-        if drop_if_overtaken(inventory, survey.manifests[1:]):
+        ours, held = survey.manifests[:1], survey.manifests[1:]
+        if any(each.by_root in ours for each in held):
+            inventory.update(signed_on=None)
+        if drop_if_overtaken(inventory, held):
             continue
         learn(inventory, survey.manifests)
         if inventory.state.is_behind_directory or not inventory.keys.is_root:

@@ -65,7 +65,10 @@ def looking(directory: Path) -> Iterator[InventoryCopy]:
             Inventory.changing(directory) as inventory,
             recording(inventory, typed_command(), warn),
         ):
+            is_unchanged = inventory.state == before
             learn(inventory, [copy.manifest])
+            if is_unchanged:
+                inventory.update(signed_on=copy.state.signed_on)
             if (
                 copy.state.directory
                 and digests(copy.state.directory) == inventory.charter.directory

@@ -132,4 +132,5 @@ def test_a_terminal_is_asked_once_and_shows_nothing(tmp_path):
         return shown
 
     typed(["init"], SECRET, SECRET)
-    assert typed(["backup", tmp_path / "b"], "a slip", SECRET).count(b"The passphrase of") == 2
+    shown = typed(["backup", tmp_path / "b"], "a slip", SECRET)
+    assert (shown.count(b"The passphrase of"), shown.count(b"That was wrong")) == (1, 1)

@@ -15,6 +15,7 @@ from meshkey.controller.mesh.delegating import revoke_delegates
 from meshkey.controller.mesh.operation import change_mesh
 from meshkey.crypto import bls
 from meshkey.host.errors import OperationError
+from meshkey.protocol.router.tending import HELD_SECONDS
 from meshkey.protocol.wire.manifest import SignedManifest, Slot
 from meshkey.protocol.wire.messages import Answer, Deal, Offer, Report
 from support.liars import be_honest, misreport, wrong_status
@@ -140,6 +141,16 @@ def unanswered(world):
     yield []
     world.folder = root
     world.folder = world.delegate("another", "look")
+
+
+def overtaken(world):
+    box = world.delegate("box")
+    kill_at(world, REFRESH, lambda label: "Manifest and Inquiry" in label)
+    world.run(HELD_SECONDS + 1)
+    with world.using(box):
+        world.operate(REFRESH)
+    yield []
+    assert world.operate(APPLY).ceremony == "fresh"
 
 
 def unamended(world):

@@ -103,9 +103,7 @@ def test_a_tender_hears_of_new_routers_marks_and_revocations(world, tmp_path):
     add_router_i(world, tmp_path)
     marks.mark(world.inventory, ("i",), site="the barn")
     assert "have not been told" in str(world.status()["notes"])
-    assert "also make these routers cores: i" in str(
-        world.operate(ChangeRequest(revoke=("g",))).repairs
-    )
+    assert "make these routers cores: i" in str(world.operate(ChangeRequest(revoke=("g",))).repairs)
     world.run(GRACE + 2)
     assert "i" in tend(world, ChangeRequest((5, 3), cores=tuple("bcdfi"))).cores
     assert Inventory(world.box).state.routers["i"].site == "the barn"
@@ -268,6 +266,10 @@ def kill_at(world, is_due, action, *arguments):
     world.at_step = lambda _: None
 
 
+def has_signed(steps):
+    return len(steps) > 1 and steps[-2].startswith("write manifest")
+
+
 def test_a_root_that_cannot_see_the_newest_shares_signs_nothing(world):
     world.delegate("eye", "look")
     tend(world, REFRESH)
@@ -286,9 +288,6 @@ def test_a_root_that_cannot_see_the_newest_shares_signs_nothing(world):
 def test_a_manifest_that_a_tender_has_overtaken_is_dropped_and_signed_anew(
     world, command, argument
 ):
-    def has_signed(steps):
-        return len(steps) > 1 and steps[-2].startswith("write manifest")
-
     world.delegate("eye", "look")
     kill_at(world, has_signed, getattr(world, command), argument)
     unpublished = world.manifest.version
@@ -298,8 +297,33 @@ def test_a_manifest_that_a_tender_has_overtaken_is_dropped_and_signed_anew(
     assert world.status()["spare_cores"] == 2
     getattr(world, command)(argument)
     assert world.manifest.version > unpublished
+    world.run(GRACE + 2)
+    world.operate(APPLY)
     world.run(GRACE + 45)
     assert world.status()["advice"] == []
+
+
+def test_a_tender_that_overtakes_both_steps_of_its_revocation_is_undone_even_so(world):
+    kill_at(world, has_signed, world.end_delegate, "box")
+    world.run(HELD_SECONDS + 1)
+    tend(world, ChangeRequest((5, 3), cores=tuple("cdefg")))
+    world.control(synchronise)
+    kill_at(world, has_signed, world.operate, APPLY)
+    world.run(HELD_SECONDS + 1)
+    tend(world, REKEY)
+    key = world.status()["service_key"]
+    world.end_delegate("box")
+    assert world.manifest.core_names == list("abcde")
+    assert world.manifest.commitments[0].hex() != key
+
+
+def test_a_manifest_that_routers_were_seen_to_hold_is_never_dropped(world):
+    kill_at(world, has_signed, world.operate, ChangeRequest(revoke=("h",)))
+    assert world.inventory.state.signed_on is not None
+    world.send(CONTROLLER, "a", world.inventory.manifest.payload)
+    world.run(1)
+    world.control(survey_and_learn)
+    assert world.inventory.state.signed_on is None
 
 
 def test_a_restored_folder_ends_the_present_key_of_a_name_and_knows_the_last_cores(world, tmp_path):
@@ -342,7 +366,7 @@ def test_cores_that_the_root_has_only_carried_over_go_back_too(world):
     world.delegate("eye", "look")
     world.operate(REFRESH)
     assert not world.operate(APPLY).needed
-    world.operate(ChangeRequest(leaving=("g",)))
+    world.operate(ChangeRequest((5, 3), leaving=("g",)))
     world.end_delegate("box")
     assert world.manifest.core_names == list("abcde")
 
