@@ -174,13 +174,13 @@ def test_the_other_back_ends_work_in_the_sandbox(bench):
     wait_until(roof, "cmp /run/meshkey/by-file /run/meshkey/by-command")
 
 
-def test_removal_stops_the_programs_and_keeps_the_state(bench):
-    roof = bench["roof"]
-    roof.run("dpkg --remove meshkeyd; test -s /var/lib/meshkey/sessions.json")
-    assert show(roof, "meshkeyd meshkey-broker meshkey-links", "MainPID").split() == ["0"] * 3
-
-
 def test_a_router_that_retires_erases_its_key_from_inside_the_sandbox(bench):
     assert meshkey(bench, "routers retire barn --yes")["erased"]
     wait_until(bench["barn"], "test ! -e /etc/meshkey/router.key -a ! -e /etc/meshkey/router.crt")
     wait_until(bench["barn"], "systemctl show meshkeyd | grep -x ActiveState=inactive")
+
+
+def test_removal_stops_the_programs_and_keeps_the_state(bench):
+    roof = bench["roof"]
+    roof.run("dpkg --remove meshkeyd; test -s /var/lib/meshkey/sessions.json")
+    assert show(roof, "meshkeyd meshkey-broker meshkey-links", "MainPID").split() == ["0"] * 3
