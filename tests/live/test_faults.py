@@ -122,7 +122,7 @@ def test_a_half_open_connection_is_given_up_and_made_again(start_mesh, monkeypat
     async def main():
         nat = await asyncio.start_server(forward, "127.0.0.1", 0)
         address, heard = nat.sockets[0].getsockname(), asyncio.Queue()
-        dialer = Dialer(operator.name, inventory.tls(operator), lambda *_: None)
+        dialer = Dialer(operator.name, inventory.keys.tls(operator), lambda *_: None)
         dialer.open_inbox(address, lambda _, payload: heard.put_nowait(payload))
         for word in (b"before", b"after"):
             async with asyncio.timeout(60):
@@ -153,7 +153,7 @@ def test_callers_give_way_at_a_broker_that_stalls_but_its_own_router_does_not(
         callers = asyncio.Queue()
         mute = await asyncio.start_server(lambda *ends: callers.put_nowait(ends), "127.0.0.1", 0)
         address, held = mute.sockets[0].getsockname(), []
-        dialer = Dialer(operator.name, inventory.tls(operator), lambda *_: None)
+        dialer = Dialer(operator.name, inventory.keys.tls(operator), lambda *_: None)
         if own:
             dialer.open_inbox(address, lambda *_: None)
         dialer.send(Peer("core", *address), b"request")

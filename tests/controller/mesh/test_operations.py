@@ -54,7 +54,7 @@ def test_apply_obeys_the_marks_and_moves_the_fewest_cores(world):
     assert "a" not in cores
     assert len(cores & {"b", "c"}) == 1
     assert {"d", "e"} < cores
-    with pytest.raises(InputError, match="'a'"):
+    with pytest.raises(InputError, match="a cannot be a core: it is marked no_core"):
         world.operate(ChangeRequest((5, 3), cores=tuple("abdef")))
 
 
