@@ -96,7 +96,7 @@ class Daemon:
         log.info("%s is starting, as a %s router", name, self._router.role)
         if not self._contexts:
             log.warning("the config has no [[backend]], so the key goes nowhere")
-        self._dialer = Dialer(name, self._tls, self._hear)
+        self._dialer = Dialer(name, self._tls, self._hear, self._note_departure)
         inbox = self._dialer.open_inbox((broker.host, broker.port), self._serve)
         async with asyncio.TaskGroup() as group:
             backends = self._gate.run(self._router.links_moved)
@@ -146,6 +146,9 @@ class Daemon:
             self._switch(ring.current)
         for context in self._contexts:
             context.update(KeyState(ring, router.manifest, router.stranded, router.grace_left(now)))
+
+    def _note_departure(self, name: str) -> None:
+        self._router.note_departure(name, clock.now())
 
     def _look_for_news(self) -> None:
         self._router.look_for_news(clock.now())
@@ -214,7 +217,7 @@ class Daemon:
             self._note("its links", self._gate.problem)
             self._metrics.show(self._router, clock.now())
             self._metrics.show_tests(self._links.all_links(clock.now()))
-            self._dialer.close_idle()
+            self._dialer.close_idle(but=self._router.regular_peers())
             notify("WATCHDOG=1")
             await asyncio.sleep(CHORE_SECONDS)
 

@@ -20,7 +20,7 @@ _GAUGES = {
     "manifest_version": "The manifest in force; 0 before the first.",
     "cores": "n, as the manifest has it.",
     "threshold": "t, as the manifest has it.",
-    "cores_reachable": "Cores that answered the last round and can sign.",
+    "cores_reachable": "Cores that can sign, by the last round's answers.",
     "quorum_reachable": "1 if the last round heard t cores.",
     "has_share": "1 if this router holds a share of the service key.",
     "clock_settled": "1 once a quorum has confirmed this router's network time.",

@@ -2,12 +2,15 @@
 
 import contextlib
 import os
+import resource
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from .errors import InputError
 from .text import NotText, decode
+
+MOST_OPEN_FILES = 1 << 16
 
 
 def read_bytes(path: Path, limit: int = 1 << 20) -> bytes:
@@ -120,3 +123,11 @@ def _give_to_folder_owner(descriptor: int, path: Path) -> None:
         owner = path.parent.stat()
         with contextlib.suppress(OSError):  # some file systems have no owners
             os.fchown(descriptor, owner.st_uid, owner.st_gid)
+
+
+def allow_many_files() -> None:
+    """A core's broker, and the controller, have a connection with every router."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    most_usable = MOST_OPEN_FILES if most == resource.RLIM_INFINITY else min(most, MOST_OPEN_FILES)
+    with contextlib.suppress(ValueError, OSError):  # macOS allows less than its limit says
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_usable, most))

@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 import msgspec
 
 from .wire.cutover import Stage, Terms
-from .wire.fields import G1, MAX_CLOCK, Bytes32, ClockTime, Commitments, Count
+from .wire.fields import G1, MAX_CLOCK, Bytes32, ClockTime, Commitments, Count, Name
 from .wire.manifest import Generation, Peer, Position
 
 STATE_FORMAT = 1
@@ -113,6 +113,8 @@ class SessionsRecord(Stored, frozen=True):
     settled: bool = False
     boot_id: str = ""
     uptime: float = 0.0
+    nearest: tuple[Name, ...] = ()
+    """The cores, with the one that answered fastest first."""
 
     @property
     def sound(self) -> bool:
@@ -123,6 +125,8 @@ class SessionsRecord(Stored, frozen=True):
 class NeighboursRecord(Stored, frozen=True):
     serial: Count = 0
     neighbours: tuple[Peer, ...] = ()
+    nearest: tuple[Name, ...] = ()
+    """The cores, in the controller's order."""
 
 
 class CutoverRecord(Stored, frozen=True):

@@ -9,7 +9,6 @@ import contextlib
 import os
 import pwd
 import re
-import resource
 import shutil
 import signal
 import subprocess
@@ -19,7 +18,7 @@ from pathlib import Path
 from ...crypto.identity import OPERATOR_PREFIX
 from ...host.bundle import CERTIFICATE_FILE, KEY_FILE, ROOT_FILE
 from ...host.errors import InputError, OperationError
-from ...host.files import write_private
+from ...host.files import allow_many_files, write_private
 from ...protocol.limits import MAX_PACKET_BYTES
 from ..config import Config, load_credentials
 from .apparmor import why_confined
@@ -35,15 +34,15 @@ pattern read meshkey/to/%u/+
 pattern write meshkey/from/%u/+
 pattern read meshkey/from/+/%u
 """
-# No client resumes a session, and the tickets for that are a good part of a handshake's cost.
-_NO_TICKETS = """\
+# A client resumes its session with one ticket. The usual second would only cost air time.
+_ONE_TICKET = """\
 openssl_conf = init
 [init]
 ssl_conf = ssl
 [ssl]
 system_default = tls
 [tls]
-NumTickets = 0
+NumTickets = 1
 """
 
 
@@ -52,15 +51,13 @@ def run_broker(config: Config, folder: Path) -> None:
     config.state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not (acl := config.state_dir / ACL_FILE).exists():
         write_private(acl, _PATTERNS.encode())
-    # A core has a connection from every router.
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 1 << 16), most))
+    allow_many_files()
     if mosquitto := shutil.which("mosquitto"):
         path = config.state_dir / CONFIG_FILE
         _write_if_changed(path, _mosquitto_config(config, folder.absolute(), mosquitto))
         if why := why_mosquitto_is_confined(config, folder):
             raise OperationError(why)
-        _write_if_changed(config.state_dir / TLS_FILE, _NO_TICKETS)
+        _write_if_changed(config.state_dir / TLS_FILE, _ONE_TICKET)
         os.environ.setdefault("OPENSSL_CONF", str(config.state_dir / TLS_FILE))
         signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until mosquitto has its own handler
         os.execv(mosquitto, [mosquitto, "-c", str(path.resolve())])

@@ -6,22 +6,29 @@ import shutil
 import sys
 from pathlib import Path
 
-from . import exchange, storm, upkeep
+from . import against_release, upkeep
 
 PARTS = {
-    "exchange": exchange.measure,
-    "storm": storm.measure,
+    "exchange": against_release.exchange,
+    "storm": against_release.storm,
+    "day": against_release.day,
+    "air": against_release.air,
     "reshare": upkeep.reshare,
     "endurance": upkeep.endurance,
     "census": upkeep.census,
 }
 TARGETS = {
-    "latency_over_floor": (operator.le, 1.5),
+    "air_delay_ratio": (operator.le, 0.7),
+    "exchange_bytes_ratio": (operator.le, 0.45),
+    "idle_bytes_ratio": (operator.le, 0.3),
+    "storm_ratio": (operator.le, 0.6),
+    "broker_rss_ratio": (operator.le, 0.7),
+    "latency_over_floor": (operator.le, 1.3),
+    "first_exchange_after_freeze_seconds": (operator.le, 1),
     "dead_core_slowdown": (operator.le, 1.1),
     "core_rate_over_floor": (operator.ge, 0.6),
-    "storm_seconds": (operator.le, 20),
     "storm_failed": (operator.le, 0),
-    "agent_rss_mb": (operator.le, 60),
+    "agent_rss_mb": (operator.le, 48),
     "reshare_seconds": (operator.le, 2),
 }
 RESULTS, PLACEMENT = Path("build/bench.json"), Path("build/bench-placement.json")
@@ -43,7 +50,7 @@ def main() -> None:
             if key in TARGETS:
                 meets, target = TARGETS[key]
                 verdict = f"target {target}: {'met' if meets(value, target) else 'MISSED'}"
-            print(f"  {key:32}{results[key]:>10}  {verdict}", flush=True)
+            print(f"  {key:38}{results[key]:>10}  {verdict}", flush=True)
         RESULTS.write_text(json.dumps(results, indent=2) + "\n")
 
 

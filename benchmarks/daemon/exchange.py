@@ -9,14 +9,17 @@ from collections.abc import AsyncIterator
 from functools import partial
 from pathlib import Path
 from statistics import median
+from unittest import mock
 
 from meshkey.agent.config import load_credentials
 from meshkey.controller.demo.loopback import LoopbackMesh
 from meshkey.crypto.sealing import Recipient
 from meshkey.host.mqtt.client import Client
+from meshkey.protocol.router.fetching import ROUND_SECONDS
 from meshkey.protocol.wire import envelope
 from meshkey.protocol.wire.manifest import Peer
 from meshkey.protocol.wire.messages import Answer, Request
+from meshkey.protocol.wire.shorthand import Asking
 
 from .floor import bare_client, crypto_seconds, echo
 from .rig import Guest, cpu_seconds, ip_bytes, issue, running_mesh
@@ -38,10 +41,8 @@ def measure() -> dict[str, float]:
 async def _exchanges(guest: Guest, count: int) -> list[float]:
     times = []
     for _ in range(count):
-        guest.reboot()
-        times.append(await guest.fetch(pleads=False))
+        times.append(await guest.fetch_again())
         await asyncio.sleep(PAUSE_SECONDS)
-    guest.halt()
     return times
 
 
@@ -50,6 +51,16 @@ async def _central_server(mesh: LoopbackMesh) -> float:
     times = await _exchanges(guest, TURNS * EXCHANGES_A_TURN)
     await guest.dialer.close()
     return 1000 * median(times[1:])
+
+
+async def _message_sizes(guest: Guest) -> tuple[int, int]:
+    """Of a request and an answer, as the MQTT client has them."""
+    with (
+        mock.patch.object(Asking, "restore", autospec=True, side_effect=Asking.restore) as heard,
+        mock.patch.object(Client, "post", autospec=True, side_effect=Client.post) as sent,
+    ):
+        await _exchanges(guest, 1)
+    return len(sent.call_args.args[2]), len(heard.call_args.args[1])
 
 
 async def _threshold_service(mesh: LoopbackMesh) -> dict[str, float]:
@@ -61,22 +72,23 @@ async def _threshold_service(mesh: LoopbackMesh) -> dict[str, float]:
         await guest.dialer.close()
     guest = Guest(folder)
     await _exchanges(guest, 10)
-    before = ip_bytes()
-    await _exchanges(guest, 20)
-    warm_bytes = (ip_bytes() - before) / 20
-    request, answer = guest.sizes
+    request, answer = await _message_sizes(guest)
+    first_frozen = []
     healthy, frozen, bare, crypto, paused = [], [], [], [], []
     async with contextlib.AsyncExitStack() as stack:
         echoes = [Peer(f"echo{at}", core.host, core.port) for at, core in enumerate(cores)]
         pids = [stack.enter_context(echo(issue(mesh, e.name), e.port, answer)) for e in echoes]
-        async with _BareAsker.open(issue(mesh, "bare"), echoes, request) as asker:
+        async with _BareAsker.open(issue(mesh, "bare"), echoes[:3], request) as asker:
             for _ in range(TURNS):
                 healthy += await _exchanges(guest, EXCHANGES_A_TURN)
                 bare += [await asker.ask(3) for _ in range(EXCHANGES_A_TURN)]
                 crypto.append(crypto_seconds(3))
                 paused.append(sum(crypto_seconds(3, PAUSE_SECONDS)))
-                async with _frozen(mesh, [core.name for core in cores[:2]]):
+                async with _frozen(mesh, [core.name for core in guest.router.regular_peers()[:2]]):
+                    first_frozen.append(await guest.fetch_again())
+                    await guest.run_for(ROUND_SECONDS[1] + 0.1)
                     frozen += await _exchanges(guest, EXCHANGES_A_TURN)
+                await _until_it_asks_three(guest)
         await guest.dialer.close()
         asking, answering = (median(each) for each in zip(*crypto, strict=True))
         rates = await _rates(mesh, cores[0], echoes[0], pids[0], answering)
@@ -85,15 +97,23 @@ async def _threshold_service(mesh: LoopbackMesh) -> dict[str, float]:
         "latency_over_floor": median(healthy) / floor,
         "latency_over_paused_floor": median(healthy) / (median(bare) + median(paused)),
         "dead_core_slowdown": median(frozen) / median(healthy),
+        "first_exchange_after_freeze_seconds": max(first_frozen),
         "latency_ms": 1000 * median(healthy),
         "floor_mqtt_ms": 1000 * median(bare),
         "floor_crypto_ms": 1000 * (asking + answering),
         "cold_latency_ms": 1000 * median(cold),
         "request_bytes": request,
         "answer_bytes": answer,
-        "exchange_ip_bytes": warm_bytes,
         "cold_exchange_ip_bytes": cold_bytes,
     }
+
+
+async def _until_it_asks_three(guest: Guest) -> None:
+    """Cores that have missed the frozen ones name them until their own next check."""
+    await _exchanges(guest, 2)
+    while len(guest.router.regular_peers()) > 3:
+        await asyncio.sleep(1)
+        await _exchanges(guest, 2)
 
 
 @contextlib.asynccontextmanager

@@ -8,7 +8,7 @@ import ssl
 import struct
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import msgspec
@@ -24,6 +24,7 @@ from meshkey.host.mqtt.dialer import Dialer
 from meshkey.protocol.router import events
 from meshkey.protocol.router.router import Router
 from meshkey.protocol.stored import ManifestRecord, MemoryStore
+from meshkey.protocol.wire.links import Links
 from meshkey.protocol.wire.manifest import Schedule
 
 DEFAULT_SCHEDULE = Schedule(21600, 4)
@@ -74,27 +75,40 @@ def issue(mesh: LoopbackMesh, name: str) -> Path:
 class Guest:
     """meshkeyd's state machine and MQTT adapter, without its disk, broker and back ends."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, links: Callable[[], Links] = Links) -> None:
         self.identity, self._root = load_credentials(folder)
         self.tls: ssl.SSLContext = load_tls(folder)
-        self._manifest = (folder / "manifest.json").read_bytes()
-        self.dialer = Dialer(self.identity.name, self.tls, self._hear)
+        self._store = MemoryStore(manifest=(folder / "manifest.json").read_bytes())
+        self.dialer = Dialer(self.identity.name, self.tls, self._hear, self._note_departure)
         self._timer: asyncio.TimerHandle | None = None
-        self.sizes = [0, 0]
-        self.reboot()
-
-    def reboot(self) -> None:
-        """Lose the sessions, and keep the connections."""
-        self.halt()
-        store = MemoryStore(manifest=self._manifest)
-        self.router = Router(self.identity, self._root, store, now=time.monotonic(), boot_id="")
+        self.router = Router(
+            self.identity, self._root, self._store, now=time.monotonic(), boot_id="", links=links
+        )
         self._keyed: asyncio.Future[float] = asyncio.get_running_loop().create_future()
+        self._runs_on = True
 
-    async def fetch(self, *, pleads: bool = True) -> float:
+    async def fetch(self) -> float:
         """Seconds until it holds a verified session. It runs on until `halt`."""
-        self._pleads, started = pleads, time.perf_counter()
+        started = time.perf_counter()
         self._tick()
         return await self._keyed - started
+
+    async def fetch_again(self) -> float:
+        """As in normal running, but for the session that it holds. It then stands still."""
+        fetcher, newest = self.router._fetcher, self.router._rotation.newest
+        if newest:
+            fetcher._wanted, fetcher._is_news = (
+                lambda *_: (newest,),
+                lambda _: not self._keyed.done(),
+            )
+        fetcher._round, fetcher.wake_at = None, 0
+        self._keyed, self._runs_on = asyncio.get_running_loop().create_future(), False
+        return await self.fetch()
+
+    def serve(self, origin: str, payload: bytes) -> bytes | None:
+        reply = self.router.serve(origin, payload, time.monotonic())
+        self._flush()
+        return reply
 
     def halt(self) -> None:
         if self._timer:
@@ -104,24 +118,31 @@ class Guest:
         self.router.tick(time.monotonic())
         self._flush()
 
+    def _note_departure(self, name: str) -> None:
+        self.router.note_departure(name, time.monotonic())
+
     def _hear(self, origin: str, payload: bytes) -> None:
-        self.sizes[1] = len(payload) if not self._keyed.done() else self.sizes[1]
         self.router.hear(origin, payload, time.monotonic())
         self._flush()
 
     def _flush(self) -> None:
         for event in self.router.take_events():
             match event:
-                case events.Send(peer, payload) if self._pleads or not self._keyed.done():
-                    self.sizes[0] = len(payload) if not self._keyed.done() else self.sizes[0]
+                case events.Send(peer, payload):
                     self.dialer.send(peer, payload)
                 case events.Exchanged("success" | "handover") if not self._keyed.done():
                     self._keyed.set_result(time.perf_counter())
         self.halt()
-        now = time.monotonic()
-        self._timer = asyncio.get_running_loop().call_later(
-            self.router.wake_at(now) - now, self._tick
-        )
+        if self._runs_on or not self._keyed.done():
+            now = time.monotonic()
+            self._timer = asyncio.get_running_loop().call_later(
+                self.router.wake_at(now) - now, self._tick
+            )
+
+    async def run_for(self, seconds: float) -> None:
+        self._runs_on = True
+        self._tick()
+        await asyncio.sleep(seconds)
 
 
 def cpu_seconds(pid: int) -> float:

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import multiprocessing
 import os
-import resource
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from multiprocessing.queues import Queue
@@ -12,6 +11,7 @@ from multiprocessing.synchronize import Barrier
 from pathlib import Path
 
 from meshkey.controller.demo.loopback import LoopbackMesh
+from meshkey.host.files import allow_many_files
 from meshkey.host.mqtt.client import Client
 from meshkey.host.mqtt.sockets import dial, secure
 
@@ -73,8 +73,7 @@ def _crowd(folders: list[Path], errand: Errand, ready: Barrier, results: "Queue[
         results.put(sum(not each.exception() for each in done))
         await asyncio.Event().wait()  # the other crowds still have these to contend with
 
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    allow_many_files()
     asyncio.run(main())
 
 
@@ -86,6 +85,5 @@ async def _only_connect(guest: Guest) -> list[Client]:
                 await client.open([f"meshkey/from/+/{name}"], print)
                 return client
 
-    assert guest.router.manifest is not None
-    name, cores = guest.identity.name, guest.router.manifest.body.cores
-    return await asyncio.gather(*(reach(core.peer.host, core.peer.port) for core in cores))
+    name, cores = guest.identity.name, guest.router.regular_peers()
+    return await asyncio.gather(*(reach(core.host, core.port) for core in cores))

@@ -15,7 +15,7 @@ from meshkey.controller.mesh.changes import ChangeRequest
 from meshkey.controller.mesh.inventory import Inventory
 from meshkey.protocol.wire.manifest import Schedule
 
-from .rig import Guest, cpu_seconds, ip_bytes, issue, operate, resident_mb, running_mesh
+from .rig import Guest, cpu_seconds, issue, operate, resident_mb, running_mesh
 
 SESSIONS = 1000
 # One whole period of asking the cores for the time.
@@ -54,14 +54,11 @@ def endurance() -> dict[str, float]:
         guest, pid = Guest(issue(mesh, "guest")), mesh.daemons[mesh.names[0]].pid
         await guest.fetch()
         await asyncio.sleep(15)
-        cpu, traffic = cpu_seconds(pid), ip_bytes()
+        cpu = cpu_seconds(pid)
         await asyncio.sleep(IDLE_SECONDS)
-        cpu, traffic = cpu_seconds(pid) - cpu, ip_bytes() - traffic
+        cpu = cpu_seconds(pid) - cpu
         await guest.dialer.close()
-        return {
-            "idle_cpu_percent": 100 * cpu / IDLE_SECONDS,
-            "idle_ip_bytes_per_second": traffic / IDLE_SECONDS,
-        }
+        return {"idle_cpu_percent": 100 * cpu / IDLE_SECONDS}
 
     with running_mesh(5, (5, 3)) as slow, running_mesh(5, (5, 3), Schedule(0.15, 2)) as fast:
         pid, session = fast.daemons[fast.names[0]].pid, expect_agreement(fast, "", after=50)

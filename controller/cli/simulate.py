@@ -16,7 +16,7 @@ from ..placement import place
 from ..placement.network import check_known
 from ..simulation.forecast import check_service, forecast
 from ..simulation.network import MEDIAN_MBPS, SENSE_METRES, Network
-from ..simulation.paper import run, summarise, write_tables
+from ..simulation.paper import Run, run, summarise, write_tables
 from ..simulation.scenarios import scenarios
 from ..topology.formats import read_topology
 from ..topology.generate import RANDOM_RADIO, random_mesh
@@ -53,6 +53,12 @@ class _Amount(click.FloatRange):
     "--load", "load_mbps", type=_Amount(0, 100), default=0, help="Mbit/s of UDP in each flow."
 )
 @click.option("--ideal", is_flag=True, help="No contention or frame overhead: the planner's model.")
+@click.option(
+    "--ask-all",
+    "asks_all",
+    is_flag=True,
+    help="As in the paper and release 0.1: whole messages, to all cores.",
+)
 @click.option("--sense", type=_Amount(0, 1e6), default=SENSE_METRES, help="Carrier sense, in m.")
 @click.option(
     "--median-rate",
@@ -113,9 +119,17 @@ def _rerun_paper(folder: Path, seeds: int, real: bool, as_json: bool) -> None:
     first = list(scenarios(1))
     later = (each for seed in range(2, seeds + 1) for each in scenarios(seed))
     steps = track_steps(chain(first, later), seeds * len(first))
-    runs = [each for scenario in steps for each in run(scenario, real=real)]
-    summaries = summarise(runs)
-    files = [*write_tables(folder, runs, summaries), *draw(folder, summaries, first)]
+    runs: list[Run] = []
+    our_runs: list[Run] = []
+    for scenario in steps:
+        runs += run(scenario, real=real, asks_all=True)
+        our_runs += run(scenario, real=real, asks_all=False)
+    papers, ours = summarise(runs), summarise(our_runs)
+    files = [
+        *write_tables(folder, runs, papers, ""),
+        *draw(folder, papers, ours, first),
+        *write_tables(folder, our_runs, ours, "-nearest"),
+    ]
     if as_json:
         print_json({"seeds": seeds, "runs": len(runs), "files": [str(each) for each in files]})
     else:

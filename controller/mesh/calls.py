@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import secrets
+from collections import deque
 from collections.abc import Awaitable, Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol, TypeVar
 
 from ...crypto.identity import Identity
+from ...host.files import allow_many_files
 from ...host.mqtt.dialer import Dialer
 from ...protocol.errors import Refused
 from ...protocol.router.exchange import Round
@@ -21,6 +23,9 @@ from .inventory import Inventory
 
 TIMEOUT_SECONDS = 5.0
 REPEAT_SECONDS = 1.0
+# Of a larger mesh, this many routers are waited for at a time, and the timeout runs from the last
+# reply. Thousands at once would time out behind each other, and all be asked again.
+WINDOW = 256
 
 T = TypeVar("T")
 Warn = Callable[[str], None]
@@ -32,7 +37,7 @@ class _Pending:
 
     waiting: set[str]
     replies: dict[str, tuple[CommandReply | Answer, bytes]] = field(default_factory=dict)
-    done: asyncio.Event = field(default_factory=asyncio.Event)
+    heard: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class Caller:
@@ -70,14 +75,30 @@ class Caller:
     async def _repeat(
         self, peers: Sequence[Peer], call: _Pending, payloads: Callable[[Peer], list[bytes]]
     ) -> None:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(self.timeout):
-                while call.waiting:
-                    for peer in peers:
-                        for each in payloads(peer) if peer.name in call.waiting else ():
-                            self.dialer.send(peer, each)
-                    with contextlib.suppress(TimeoutError):
-                        await asyncio.wait_for(call.done.wait(), REPEAT_SECONDS)
+        is_large, unsent, deadline = len(peers) > WINDOW, deque(peers), self.now() + self.timeout
+        # Those that hold a place in the window, the oldest first, and when they give it up.
+        awaited: dict[str, float] = {}
+        repeat_at = self.now()
+        while call.waiting and (now := self.now()) < deadline:
+            awaited = {
+                name: at for name, at in awaited.items() if now < at and name in call.waiting
+            }
+            if unsent:
+                while unsent and len(awaited) < WINDOW:
+                    self._send(peer := unsent.popleft(), payloads)
+                    repeat_at = awaited[peer.name] = now + REPEAT_SECONDS
+                deadline = now + self.timeout
+            elif now >= repeat_at:
+                for peer in (each for each in peers if each.name in call.waiting):
+                    self._send(peer, payloads)
+                repeat_at = now + REPEAT_SECONDS
+            wake_at = min(awaited.values()) if unsent else repeat_at
+            if await _is_set_within(call.heard, min(wake_at, deadline) - now) and is_large:
+                repeat_at, deadline = self.now() + REPEAT_SECONDS, self.now() + self.timeout
+
+    def _send(self, peer: Peer, payloads: Callable[[Peer], list[bytes]]) -> None:
+        for each in payloads(peer):
+            self.dialer.send(peer, each)
 
     def _standing_for(self, message: envelope.Message) -> bytes | None:
         """What a delegate sends in place of an inquiry, to routers that know only the root."""
@@ -147,8 +168,15 @@ class Caller:
         ):
             call.waiting.remove(sender.name)
             call.replies[sender.name] = (reply, payload)
-            if not call.waiting:
-                call.done.set()
+            call.heard.set()
+
+
+async def _is_set_within(event: asyncio.Event, seconds: float) -> bool:
+    event.clear()
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    return event.is_set()
 
 
 class Call(Protocol):
@@ -170,5 +198,6 @@ def with_caller(
         finally:
             await caller.dialer.close()
 
+    allow_many_files()
     with inventory.speaker() as speaker:
         return asyncio.run(main(Caller(inventory, speaker, timeout)))

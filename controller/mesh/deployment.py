@@ -4,6 +4,7 @@ What a later run must know is stored before the step that makes it true, so the 
 killed anywhere: the old service or the new one works, and a rerun finishes.
 """
 
+import math
 from dataclasses import replace
 
 from ...host.errors import OperationError
@@ -12,13 +13,14 @@ from ...protocol.router.fetching import RETRY_SECONDS, ROUND_SECONDS
 from ...protocol.wire.manifest import Generation, Manifest, SignedManifest
 from ...protocol.wire.messages import Report
 from .amending import amend, too_old
-from .calls import Caller, Warn
+from .calls import WINDOW, Caller, Warn
 from .ceremonies import CeremonyStopped, hold_ceremony
 from .changes import Change, can_sign, moved_cores
 from .charters import next_candidates, next_charter, next_version
 from .generations import with_new_generation
 from .inventory import Inventory
 from .revocations import next_revocations
+from .routes import nearest_cores
 from .syncing import introduce, leave_directory, push
 
 POLL_SECONDS = 0.25
@@ -33,7 +35,7 @@ async def carry_out(
     inventory, present, stopped = caller.inventory, list(change.survey.reports), None
     inventory.revoke(change.revoke, change.keys)
     inventory.update(restored=False)
-    await introduce(caller, change.survey)
+    await introduce(caller, change.survey, nearest_cores(inventory, change.survey, change.cores))
     try:
         if change.needed:
             await _sign_next(caller, change, grace, warn)
@@ -81,9 +83,11 @@ async def _await_sessions(caller: Caller, reports: dict[str, Report]) -> dict[st
         return [name for name, slot in newest.items() if not slot or slot.generation < generation]
 
     deadline = caller.now() + caller.timeout + SECOND_TRY_SECONDS
-    while behind() and caller.now() < deadline:
-        await caller.pause(POLL_SECONDS)
-        reports |= await push(caller, behind())
+    while (waiting := behind()) and caller.now() < deadline:
+        await caller.pause(POLL_SECONDS * math.ceil(len(waiting) / WINDOW))
+        reports |= await push(caller, waiting)
+        if len(reports) > WINDOW and len(behind()) < len(waiting):  # The cores have a backlog.
+            deadline = caller.now() + caller.timeout + SECOND_TRY_SECONDS
     return {name: reports[name] for name in reports.keys() - behind()}
 
 

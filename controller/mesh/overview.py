@@ -5,16 +5,14 @@ import time
 from collections.abc import Collection
 from dataclasses import dataclass
 
-import networkx as nx
-
 from ...host.errors import InputError
 from .calls import Caller
 from .gains import Gains
 from .inventory import Inventory
 from .listing import Filter, ListedRouter, list_routers
-from .live_map import as_graph, marked_map
 from .log import LogEntry, read_log
 from .positions import known_positions
+from .routes import Route, routes_of
 from .scheduling import Timetable, timetable
 from .state import Place
 from .status import MeshStatus, assess
@@ -25,15 +23,6 @@ from .syncing import survey_and_learn
 LEAST_GAIN = 0.05
 SOLVE_SECONDS = 2.0
 LOG_ENTRIES = 8
-
-
-@dataclass(frozen=True)
-class Route:
-    """From every router to one core."""
-
-    next_hop: dict[str, str]
-    distance_ms: dict[str, float]
-    """The mean of the way there and the way back, as the planner has it."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +63,7 @@ async def take_overview(caller: Caller, survey: Survey | None = None) -> Overvie
         {each.name: each for each in list_routers(inventory, Filter())},
         known_positions(inventory),
         links_of(survey, {peer.name for peer in inventory.peers}),
-        routes_of(inventory, survey),
+        routes_of(inventory, survey, survey.core_names),
         better_placement(inventory, survey),
         read_log(inventory.folder)[-LOG_ENTRIES:],
     )
@@ -87,21 +76,6 @@ def links_of(survey: Survey, names: Collection[str]) -> list[tuple[str, str, flo
         (a, b, min(filter(None, (rates.get((a, b)), rates.get((b, a)))), default=None))
         for a, b in sorted(pairs)
     ]
-
-
-def routes_of(inventory: Inventory, survey: Survey) -> dict[str, Route]:
-    if not survey.estimates:
-        return {}
-    graph, routes = as_graph(marked_map(inventory, survey)), {}
-    inward = graph.reverse(copy=False)
-    for core in survey.reports.keys() & survey.core_names:
-        previous, there = nx.dijkstra_predecessor_and_distance(inward, core, weight="cost")
-        back = nx.single_source_dijkstra_path_length(graph, core, weight="cost")
-        routes[core] = Route(
-            {name: min(hops) for name, hops in previous.items() if hops},
-            {name: (cost + back.get(name, cost)) / 2 for name, cost in there.items()},
-        )
-    return routes
 
 
 def better_placement(inventory: Inventory, survey: Survey) -> BetterPlacement | None:

@@ -6,7 +6,7 @@
 
 import asyncio
 import secrets
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from ...protocol.wire import envelope
@@ -20,7 +20,7 @@ from ...protocol.wire.messages import (
     PageRequest,
     Report,
 )
-from .calls import Caller
+from .calls import WINDOW, Caller
 from .charters import digests, directory_pages
 from .examination import examine
 from .learning import drop_if_overtaken, learn, learn_directory, learn_successors
@@ -96,18 +96,24 @@ async def push(caller: Caller, names: list[str]) -> dict[str, Report]:
     return holders
 
 
-async def introduce(caller: Caller, survey: Survey) -> None:
-    """Tell each router where its neighbours' brokers are, for manifests and the last resort."""
+async def introduce(
+    caller: Caller, survey: Survey, nearest: Mapping[str, tuple[str, ...]] | None = None
+) -> None:
+    """Tell each router where its neighbours' brokers are, and which cores are `nearest` to it."""
     if not caller.is_root:  # A delegate's thief could cut routers off from their neighbours.
         return
     serial = survey.manifest.body.version if survey.manifest else 0
     peers = {peer.name: peer for peer in caller.inventory.peers}
 
+    window = asyncio.Semaphore(WINDOW)
+
     async def tell(name: str) -> None:
         near = [each for each in survey.neighbours[name] if each in peers][:MAX_NEIGHBOURS]
         if near:
             listed = tuple(peers[each] for each in sorted(near))
-            await caller.call([peers[name]], Introduction(name, serial, listed))
+            cores = nearest.get(name, ()) if nearest else ()
+            async with window:
+                await caller.call([peers[name]], Introduction(name, serial, listed, cores))
 
     await asyncio.gather(*(tell(name) for name in survey.reports if name in peers))
 

@@ -1,6 +1,5 @@
 """What delay the routers of one mesh will see, beside what the planner's model says."""
 
-import itertools
 import random
 import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,7 +7,7 @@ from dataclasses import dataclass
 
 from ...host.errors import InputError
 from ...protocol.wire.manifest import check_size
-from .channel import MESSAGE_HEADERS, IdealChannel, SharedChannel, sending_seconds
+from .channel import MESSAGE_HEADERS, IdealChannel, SharedChannel
 from .exchanges import delays, loaded_channel
 from .network import Network
 from .service import RealService, recorded_exchange
@@ -61,6 +60,7 @@ def forecast(
     *,
     load_mbps: float = 0.0,
     ideal: bool = False,
+    asks_all: bool = False,
     rounds: int | None = None,
     sample: int | None = None,
     seed: int = 1,
@@ -77,19 +77,19 @@ def forecast(
             f"down to {MAX_ROUTERS_TIMES_EXCHANGES // size} with --sample or --rounds"
         )
     channel = IdealChannel(network) if ideal else loaded_channel(network, load_mbps, seed)
-    service = RealService(cores, threshold)
+    service = RealService(network, cores, threshold, asks_all=asks_all)
     results = list(track(delays(network, channel, service, askers), len(askers)))
     each_router = [
         RouterDelay(
             network.names[router],
             "core" if router in cores else "generic",
             *_summary(results[turn :: len(routers)]),
-            model_ms(network, router, cores, threshold),
+            model_ms(network, router, cores, threshold, asks_all),
         )
         for turn, router in enumerate(routers)
     ]
     mean, longest, failed = _summary(results)
-    request_bytes, answer_bytes = message_bytes()
+    request_bytes, answer_bytes = message_bytes(asks_all)
     return Forecast(
         cores=list(core_names),
         threshold=threshold,
@@ -108,9 +108,9 @@ def forecast(
     )
 
 
-def message_bytes() -> tuple[int, int]:
+def message_bytes(asks_all: bool) -> tuple[int, int]:
     """A request and an answer, as they are on the air."""
-    request, answer = recorded_exchange()
+    request, answer = recorded_exchange(asks_all)
     return len(request) + MESSAGE_HEADERS, len(answer) + MESSAGE_HEADERS
 
 
@@ -137,14 +137,9 @@ def _summary(results: Sequence[float | None]) -> tuple[float | None, float | Non
     return statistics.fmean(done) if done else None, max(done, default=None), results.count(None)
 
 
-def model_ms(network: Network, router: int, cores: Sequence[int], threshold: int) -> float:
-    """The paper's equation (2), there and back with the real sizes, to the t-th nearest core."""
-    trips = [
-        sum(
-            sending_seconds(size, network.rates[a][b])
-            for size, route in zip(message_bytes(), network.routes(router, core), strict=True)
-            for a, b in itertools.pairwise(route)
-        )
-        for core in cores
-    ]
-    return sorted(trips)[threshold - 1] * 1000
+def model_ms(
+    network: Network, router: int, cores: Sequence[int], threshold: int, asks_all: bool
+) -> float:
+    """To the t-th nearest core and back, with the real sizes, if no packet waits for another."""
+    sizes = message_bytes(asks_all)
+    return sorted(network.round_trip_ms(router, core, sizes) for core in cores)[threshold - 1]

@@ -1,5 +1,6 @@
 """A map as the channel sees it: numbered routers, link rates, routes, and who hears whom."""
 
+import itertools
 import statistics
 from functools import reduce
 from operator import or_
@@ -77,6 +78,14 @@ class Network:
             self._trees[core] = inward, outward
         inward, outward = self._trees[core]
         return _climb(inward, router), _climb(outward, router)[::-1]
+
+    def round_trip_ms(self, router: int, core: int, sizes: tuple[int, int]) -> float:
+        """The paper's equation (2), for this many bytes there and back."""
+        return sum(
+            size * 8e-3 / self.rates[a][b]
+            for size, route in zip(sizes, self.routes(router, core), strict=True)
+            for a, b in itertools.pairwise(route)
+        )
 
     def _senses(self, metres: float) -> list[int]:
         """Who is within `metres` of each router or, if either has no position, within two hops."""

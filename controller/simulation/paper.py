@@ -64,7 +64,7 @@ class Summary(NamedTuple):
     model_max_ratio: Estimate
 
 
-def run(scenario: Scenario, *, real: bool) -> Iterator[Run]:
+def run(scenario: Scenario, *, real: bool, asks_all: bool) -> Iterator[Run]:
     network, seed = scenario.network, scenario.seed
     setting = (scenario.study, scenario.mesh, len(network.names), scenario.exponent)
     for load in scenario.loads:
@@ -72,10 +72,10 @@ def run(scenario: Scenario, *, real: bool) -> Iterator[Run]:
         for placement in scenario.placements:
             cores, t = [network.numbers[name] for name in placement.cores], placement.threshold
             generic = [each for each in range(len(network.names)) if each not in cores]
-            service = RealService(cores, t) if real else Replay(cores, t)
+            service = (RealService if real else Replay)(network, cores, t, asks_all=asks_all)
             results = list(delays(network, channel, service, generic))
             waits = [PATIENCE_SECONDS * 1000 if each is None else each for each in results]
-            model = [model_ms(network, each, cores, t) for each in generic]
+            model = [model_ms(network, each, cores, t, asks_all) for each in generic]
             yield Run(
                 Case(*setting, load, len(cores), t, placement.name),
                 seed,
@@ -109,12 +109,14 @@ def summarise(runs: Iterable[Run]) -> dict[Case, Summary]:
     return {case: Summary(*map(estimate, zip(*each, strict=True))) for case, each in rows.items()}
 
 
-def write_tables(folder: Path, runs: Sequence[Run], summaries: dict[Case, Summary]) -> list[Path]:
+def write_tables(
+    folder: Path, runs: Sequence[Run], summaries: dict[Case, Summary], ending: str
+) -> list[Path]:
     estimates = [name + suffix for name in Summary._fields for suffix in ("", "_ci95")]
     return [
-        _write(folder / "runs.csv", Run._fields[1:], ((*r.case, *r[1:]) for r in runs)),
+        _write(folder / f"runs{ending}.csv", Run._fields[1:], ((*r.case, *r[1:]) for r in runs)),
         _write(
-            folder / "summary.csv",
+            folder / f"summary{ending}.csv",
             estimates,
             ((*case, *(n for pair in each for n in pair)) for case, each in summaries.items()),
         ),

@@ -21,8 +21,13 @@ DOTS_PER_INCH = 90
 Summaries = Mapping[Case, Summary]
 
 
-def draw(folder: Path, summaries: Summaries, tried: Iterable[Scenario]) -> Iterator[Path]:
-    """Figure 4 shows the first random mesh on which the metrics were compared."""
+def draw(
+    folder: Path, summaries: Summaries, ours: Summaries, tried: Iterable[Scenario]
+) -> Iterator[Path]:
+    """All show the paper's protocol, but the last sets `ours` beside it.
+
+    Figure 4 shows the first random mesh on which the metrics were compared.
+    """
     example = next(each for each in tried if (each.study, each.mesh) == ("metric", "random"))
     figures = {
         "mean-delay": _against_load(summaries, "mean_ms", "mean delay (ms)"),
@@ -30,6 +35,7 @@ def draw(folder: Path, summaries: Summaries, tried: Iterable[Scenario]) -> Itera
         "metric": _maps(example),
         "exponent": _against_exponent(summaries),
         "growth": _growth(summaries),
+        "nearest": _against_load(_side_by_side(summaries, ours), "mean_ms", "mean delay (ms)"),
     }
     for name, figure in figures.items():
         figure.savefig(path := folder / f"{name}.png", dpi=DOTS_PER_INCH)
@@ -100,6 +106,17 @@ def _against_load(summaries: Summaries, field: str, title: str) -> Figure:
         axes.set_ylim(bottom=0.8 * least)
     _legend(figure)
     return figure
+
+
+def _side_by_side(papers: Summaries, ours: Summaries) -> Summaries:
+    """The meshes of 40 routers, each twice."""
+    return {
+        case._replace(mesh=f"{asked}: {mesh}"): summary
+        for mesh in ("grid", "random")
+        for asked, summaries in (("asking all", papers), ("asking the nearest t", ours))
+        for case, summary in summaries.items()
+        if (case.mesh, case.routers) == (mesh, 40)
+    }
 
 
 def _maps(scenario: Scenario) -> Figure:

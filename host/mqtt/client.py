@@ -40,6 +40,11 @@ class Client:
     def hung_up(self) -> bool:
         return self._socket.hung_up
 
+    @property
+    def ticket(self) -> ssl.SSLSession | None:
+        """Once it is closed: what the next connection can resume TLS with."""
+        return self._socket.ticket
+
     async def open(self, topics: Sequence[str], on_message: Callable[[str, bytes], object]) -> None:
         """Nothing is awaited but the broker's greeting, since it takes packets in order."""
 
@@ -73,6 +78,8 @@ class Client:
             self._paho.disconnect()
             self._paho.loop_write()
         self._drop_socket()
+        if not self._disconnected.done():
+            self._disconnected.set_result(None)
         for outcome in (self._connected, self._disconnected):
             if outcome.done():
                 outcome.exception()  # or asyncio would print it

@@ -8,7 +8,7 @@ import os
 import random
 import ssl
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import aiomqtt
@@ -16,9 +16,13 @@ import aiomqtt
 from .client import Client
 from .evictions import CONVINCING
 from .guard import BadPacket
-from .sockets import dial, secure
+from .sockets import UNACKNOWLEDGED_SECONDS, dial, secure
 
-KEEPALIVE_SECONDS = 30
+# At our own broker, where a ping costs no air time, and where nobody can reach us while we are
+# away.
+HOME_KEEPALIVE_SECONDS = 30
+# At other brokers. A router asks its cores more often than this, so it never has to ping them.
+KEEPALIVE_SECONDS = 1200
 BACKOFF_SECONDS = (0.1, 5.0)
 # A broker that takes a connection and leaves it waiting this long has too many callers. If they all
 # came back at once, no handshake would ever end, so each stays away for a random, growing time.
@@ -34,6 +38,9 @@ EVICTED_SECONDS = (0.5, 30.0)
 # The wait for a slow handshake does not count: that broker is there, and busy.
 OUTBOX_SECONDS = 5.0
 OUTBOX_MESSAGES = 256
+# A broker that has rebooted is found out only by writing to it. So if a connection ends this soon
+# after a message, and nothing has come since, the message is sent once more.
+RESEND_SECONDS = UNACKNOWLEDGED_SECONDS + 5
 
 Address = tuple[str, int]
 
@@ -54,7 +61,7 @@ def _explain(error: Exception) -> str:
 
 
 class Connection:
-    """Stays connected and subscribed to one broker until it is closed."""
+    """Stays connected to our own broker. To any other it connects when it has something to send."""
 
     def __init__(
         self,
@@ -67,13 +74,19 @@ class Connection:
         home: bool = False,
         on_eviction: Callable[["Connection"], int] = lambda _: 1,
         is_detour: Callable[["Connection"], bool] = lambda _: False,
+        on_departure: Callable[[str], object] = lambda _: None,
     ) -> None:
-        """`on_eviction` says how many there have been in a row. `is_detour` judges a handshake."""
-        self._is_detour = is_detour
+        """`on_eviction` says how many there have been in a row. `is_detour` judges a handshake.
+
+        `on_departure` gets the topic of each message that leaves after waiting for the connection.
+        """
+        self._is_detour, self._on_departure = is_detour, on_departure
+        self._ticket: ssl.SSLSession | None = None
         self._name, self._address, self._tls = name, address, tls
         self._topics, self._on_message, self._on_eviction = list(topics), on_message, on_eviction
         self._client: Client | None = None
         self._outbox: deque[tuple[str, bytes, float]] = deque(maxlen=OUTBOX_MESSAGES)
+        self._unanswered: deque[tuple[str, bytes, float]] = deque(maxlen=OUTBOX_MESSAGES)
         self._loop = asyncio.get_running_loop()
         self._wanted = asyncio.Event()
         self._closed = False
@@ -99,9 +112,18 @@ class Connection:
         self.used_at = self._loop.time()
         if self._client:
             self._client.post(topic, payload)
+            if not self.home:
+                self._unanswered.append((topic, payload, self.used_at))
         else:
             self._outbox.append((topic, payload, self.used_at))
             self._wanted.set()
+
+    def rest(self) -> None:
+        """Hang up until there is something to send. TLS can then resume this session."""
+        if client := self._client:
+            self._client = None
+            self._unanswered.clear()
+            client.close()
 
     def close(self) -> None:
         self._closed = True
@@ -113,6 +135,8 @@ class Connection:
             misbehaved = False
             try:
                 await self._session()
+                await self._until_needed()
+                continue
             except (aiomqtt.MqttError, OSError, ValueError) as error:
                 problem, misbehaved = _explain(error), isinstance(error, BadPacket)
                 if self.problem is None:
@@ -121,6 +145,7 @@ class Connection:
                 self.problem = problem
             if self._closed:
                 return
+            self._requeue(() if misbehaved else self._unanswered)
             await (self._shun() if misbehaved else self._give_way())
             self._wanted.clear()
             await asyncio.sleep(BACKOFF_SECONDS[0])
@@ -130,6 +155,23 @@ class Connection:
             else:
                 await self._until_wanted(pause * random.uniform(0.5, 1))
                 pause = min(2 * pause, BACKOFF_SECONDS[1])
+                await self._until_needed()
+
+    def _requeue(self, sent: Iterable[tuple[str, bytes, float]]) -> None:
+        now = self._loop.time()
+        lost = [(topic, payload, now) for topic, payload, at in sent if now - at < RESEND_SECONDS]
+        self._outbox.extendleft(reversed(lost))
+        self._unanswered.clear()
+
+    async def _until_needed(self) -> None:
+        since = self._loop.time() - OUTBOX_SECONDS
+        if not (self.home or any(queued > since for *_, queued in self._outbox)):
+            self._wanted.clear()
+            await self._wanted.wait()
+
+    def _hear(self, topic: str, payload: bytes) -> None:
+        self._unanswered.clear()
+        self._on_message(topic, payload)
 
     async def _until_wanted(self, seconds: float | None) -> None:
         with contextlib.suppress(TimeoutError):
@@ -172,21 +214,23 @@ class Connection:
         dialled = self._loop.time()
         tcp = await dial(*self._address)
         self._waiting_since = self._loop.time()
-        secured = await secure(tcp, self._tls)
+        secured = await secure(tcp, self._tls, self._ticket)
         self.certificate = secured.getpeercert(binary_form=True) or b""
         subject: Any = (secured.getpeercert() or {}).get("subject", ())
         self.owner = dict(each[0] for each in subject).get("commonName", "")
         if self._is_detour(self):
             secured.close()
             raise BadPacket(f"it leads to the broker of {self.owner}, which has another address")
-        client = Client(secured, self._name, KEEPALIVE_SECONDS, metered=not self.home)
+        keepalive = HOME_KEEPALIVE_SECONDS if self.home else KEEPALIVE_SECONDS
+        client = Client(secured, self._name, keepalive, metered=not self.home)
         try:
             self.in_session = True
-            await client.open(self._topics, self._on_message)
+            await client.open(self._topics, self._hear)
             while self._outbox:
                 topic, payload, queued = self._outbox.popleft()
                 if dialled - queued < OUTBOX_SECONDS:
                     client.post(topic, payload)
+                    self._on_departure(topic)
             self._client, self.problem = client, None
             self._waiting_since, self._stalled_for = None, 0.0
             await client.until_lost()
@@ -195,3 +239,4 @@ class Connection:
             self._client, self.in_session = None, False
             self.lasted = self._loop.time() - dialled
             client.close()
+            self._ticket = client.ticket

@@ -12,26 +12,36 @@ a broker each get a part of their own, but only those that we have written to th
 
 import asyncio
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
 from functools import partial
 
 from ...protocol.wire.manifest import Peer
+from ...protocol.wire.shorthand import Answering, Asking
 from .connection import Address, Connection
 from .evictions import CONVINCING, HOME, Evictions
 
-# A connection to another router's broker is closed after this long without a message.
-IDLE_SECONDS = 900.0
+# A connection that is not worth holding is closed after this long without a message. That is the
+# longest that a round waits for its answers.
+IDLE_SECONDS = 60.0
+# Its TLS ticket is good for this long at mosquitto, and then all that we know of it is forgotten.
+TICKET_SECONDS = 7200.0
 
 
 class Dialer:
     """Our connections to brokers, opened on first use."""
 
     def __init__(
-        self, name: str, tls: ssl.SSLContext, hear: Callable[[str, bytes], object]
+        self,
+        name: str,
+        tls: ssl.SSLContext,
+        hear: Callable[[str, bytes], object],
+        on_departure: Callable[[str], object] = lambda _: None,
     ) -> None:
-        self._name, self._tls, self._hear = name, tls, hear
+        """`on_departure` is told when a message for a router leaves, if it had to wait."""
+        self._name, self._tls, self._hear, self._on_departure = name, tls, hear, on_departure
         self._connections: dict[Address, Connection] = {}
-        self._addressed: dict[Address, set[str]] = {}
+        self._addressed: dict[Address, dict[str, Asking]] = {}
+        """The routers that we have written to at each broker."""
         self._evictions = Evictions()
 
     @property
@@ -42,10 +52,12 @@ class Dialer:
     def open_inbox(self, home: Address, serve: Callable[[str, bytes], bytes | None]) -> Connection:
         """Answer whoever writes to us on our own broker. Call it before any `send`."""
 
+        answering, self._addressed[home] = Answering(serve), {}
+
         def on_message(topic: str, payload: bytes) -> None:
             if not topic.startswith("meshkey/to/"):
-                self._hear(_sender(topic)[:64], payload)
-            elif reply := serve(origin := topic.rpartition("/")[2][:64], payload):
+                self._take_reply(home, name := _router(topic)[:64], name, payload)
+            elif reply := answering.serve(origin := topic.rpartition("/")[2][:64], payload):
                 inbox.publish(f"meshkey/from/{self._name}/{origin}", reply)
 
         topics = [f"meshkey/to/{self._name}/+", f"meshkey/from/+/{self._name}"]
@@ -57,23 +69,27 @@ class Dialer:
     def send(self, peer: Peer, payload: bytes) -> None:
         if (address := (peer.host, peer.port)) not in self._connections:
             self._open_foreign(address)
-        connection = self._connections[address]
-        if not connection.home and peer.name not in self._addressed[address]:
-            # With a wildcard, any member could fill this connection, by way of an honest broker.
-            connection.listen(f"meshkey/from/{peer.name}/{self._name}")
-            self._addressed[address].add(peer.name)
-        connection.publish(f"meshkey/to/{peer.name}/{self._name}", payload)
+        connection, addressed = self._connections[address], self._addressed[address]
+        if peer.name not in addressed:
+            addressed[peer.name] = Asking()
+            if not connection.home:
+                # With a wildcard, any member could fill this connection through an honest broker.
+                connection.listen(f"meshkey/from/{peer.name}/{self._name}")
+        self._publish(address, peer.name, addressed[peer.name].shorten(payload))
 
     def problem(self, peer: Peer) -> str | None:
         connection = self._connections.get((peer.host, peer.port))
         return connection.problem if connection else None
 
-    def close_idle(self) -> None:
-        cutoff = asyncio.get_running_loop().time() - IDLE_SECONDS
+    def close_idle(self, but: Iterable[Peer]) -> None:
+        now, held = asyncio.get_running_loop().time(), {(peer.host, peer.port) for peer in but}
         for address, connection in list(self._connections.items()):
-            if connection.used_at < cutoff and not connection.home:
+            idle = 0.0 if connection.home or address in held else now - connection.used_at
+            if idle > TICKET_SECONDS:
                 self._connections.pop(address).close()
                 del self._addressed[address]
+            elif idle > IDLE_SECONDS:
+                connection.rest()
 
     async def close(self) -> None:
         for connection in self._connections.values():
@@ -81,13 +97,25 @@ class Dialer:
         if self._connections:
             await asyncio.wait([each.task for each in self._connections.values()], timeout=2)
 
+    def _publish(self, address: Address, name: str, payload: bytes) -> None:
+        self._connections[address].publish(f"meshkey/to/{name}/{self._name}", payload)
+
+    def _take_reply(self, address: Address, name: str, origin: str, payload: bytes) -> None:
+        whole: bytes | None = payload
+        if asking := self._addressed.get(address, {}).get(name):
+            whole = asking.restore(payload, partial(self._publish, address, name))
+        if whole is not None:
+            self._hear(origin, whole)
+
     def _open_foreign(self, address: Address) -> None:
-        addressed = self._addressed[address] = set()
+        addressed = self._addressed[address] = {}
         origin = f"broker {address[0]} {address[1]}"  # No name has a space.
 
         def on_message(topic: str, payload: bytes) -> None:
-            name = _sender(topic)
-            self._hear(f"{origin} {name}" if name in addressed else origin, payload)
+            name = _router(topic)
+            self._take_reply(
+                address, name, f"{origin} {name}" if name in addressed else origin, payload
+            )
 
         self._connections[address] = Connection(
             self._name,
@@ -97,9 +125,10 @@ class Dialer:
             on_message,
             on_eviction=self._evicted,
             is_detour=partial(self._is_detour, addressed),
+            on_departure=lambda topic: self._on_departure(_router(topic)),
         )
 
-    def _is_detour(self, addressed: set[str], connection: Connection) -> bool:
+    def _is_detour(self, addressed: Container[str], connection: Connection) -> bool:
         """A router that forwards its port to a third broker would make us evict ourselves there."""
         return connection.owner not in addressed and any(
             each.certificate == connection.certificate
@@ -115,6 +144,6 @@ class Dialer:
         return self._evictions.add(broker, connection.lasted, asyncio.get_running_loop().time())
 
 
-def _sender(topic: str) -> str:
-    """Of an answer."""
+def _router(topic: str) -> str:
+    """The one that a request is for, or that an answer is from."""
     return topic.rpartition("/")[0].rpartition("/")[2]

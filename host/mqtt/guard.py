@@ -30,7 +30,7 @@ class GuardedSocket:
     ) -> None:
         """A `metered` broker that sends more than it was asked for is read slowly."""
         self._secured, self._keepalive, self._clock = secured, keepalive, clock
-        self.send, self.close, self.fileno = secured.send, secured.close, secured.fileno
+        self.send, self.fileno = secured.send, secured.fileno
         self.pending, self.setblocking = secured.pending, secured.setblocking
         self._meter = Buckets(UNASKED_READS) if metered else None
         self._reads_owed, self._heard_at = 0, clock()
@@ -39,6 +39,11 @@ class GuardedSocket:
         """The last read was put off, because the broker has sent too much unasked."""
         self.hung_up = False
         """The broker ended the connection, and not because it had lost sight of us."""
+        self.ticket: ssl.SSLSession | None = None
+
+    def close(self) -> None:
+        self.ticket = self.ticket or self._secured.session
+        self._secured.close()
 
     def expect_reply(self) -> None:
         self._reads_owed = min(self._reads_owed + READS_PER_REPLY, MOST_READS_OWED)

@@ -38,10 +38,13 @@ async def dial(host: str, port: int) -> socket.socket:
     return await _dial(last[0], last[4])
 
 
-async def secure(tcp: socket.socket, tls: ssl.SSLContext) -> ssl.SSLSocket:
+async def secure(
+    tcp: socket.socket, tls: ssl.SSLContext, ticket: ssl.SSLSession | None = None
+) -> ssl.SSLSocket:
     """Takes `tcp` over, and closes it on failure."""
     with tcp, contextlib.ExitStack() as failing:
-        wrapped = failing.enter_context(tls.wrap_socket(tcp, do_handshake_on_connect=False))
+        wrapped = tls.wrap_socket(tcp, do_handshake_on_connect=False, session=ticket)
+        failing.enter_context(wrapped)
         async with asyncio.timeout(HANDSHAKE_SECONDS):
             await _shake_hands(wrapped)
         failing.pop_all()

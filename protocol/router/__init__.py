@@ -2,6 +2,7 @@
 
 - `fetching.py` decides when to ask for a session, `exchange.py` is one round of asking, and
   `complaints.py` notes the cores that failed in it. `answering.py` is the other end.
+- `nearness.py` ranks the cores, and `canvass.py` says which of them a request goes to.
 - `clock.py` keeps network time, and `rotation.py` turns sessions and the time into keys.
 - `gossip.py` spreads the manifest, and `relay.py` helps a neighbour that is off the backbone.
 - `cutover.py` takes the operator's orders for a cutover, whose steps are in `stages.py`.

@@ -56,7 +56,9 @@ class Responder:
         version = legible.body.version if legible else 0
         time, settled = self._clock.testimony(manifest.generation if manifest else None, now)
         newer = legible.payload if legible and ask.manifest_version < version else b""
-        return Answer(request, version, time, settled, box, newer, declined)
+        return Answer(
+            request, version, time, settled, box, newer, declined, steady=self._clock.is_steady(now)
+        )
 
     def witnesses(self, signed: SignedManifest | None, now: float) -> tuple[Witness, ...]:
         """For the open sessions alone, so that nobody chooses what the share is used on."""

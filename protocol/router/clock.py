@@ -9,7 +9,8 @@ A clock is either *settled*, or only a lower bound on the true time, as after a 
 what moves it from one state to another. The state decides whose word counts:
 
 - A lower bound only moves forward, as far as two other routers agree (`catch_up`).
-- A settled clock follows the median of the cores, forward or back (`follow_cores`).
+- A settled clock follows the median of the cores, forward or back (`follow_cores`). While the t
+  nearest agree with it no others are asked, and it moves as far as all t say (`follow_nearest`).
 - If all cores reboot together, they agree on a time that is too early, while routers that kept
   running may be in the next session already, from which none goes back. So for one lead after it
   has settled, a rebooted core still moves forward as far as two witnesses agree (`hear_witness`).
@@ -177,6 +178,19 @@ class NetworkClock:
             most = SLEW * (now - self._corrected_at)
             self._shift(agreed or min(max(sum(leads) / 2, -most), most), now)
         self._corrected_at = now
+
+    def follow_nearest(self, leads: Sequence[float], threshold: int, now: float) -> None:
+        """The same by t cores out of more. All but one may lie, so we go as far as all agree."""
+        if self.settled and len(leads) >= threshold:
+            self._shift(min(max(0.0, min(leads)), max(leads)), now)
+            self._corrected_at = now
+
+    def is_steady(self, now: float) -> bool:
+        return self.settled and now >= self._listens_until
+
+    def hear_steady_cores(self) -> None:
+        """A quorum has said that its clocks will not jump, so there is no need to check early."""
+        self._disturbed_at = -math.inf
 
     def miss_quorum(self, now: float) -> None:
         """Cores that are silent now may come back from a reboot, with another time."""

@@ -17,23 +17,40 @@ class Complaints:
     """They answered, but without the partial that was needed."""
     unheard: set[str] = field(default_factory=set)
     """They answered neither of the last two requests. One lost packet is no complaint."""
-    _unheard_once: set[str] = field(default_factory=set)
+    unheard_once: set[str] = field(default_factory=set)
+
+    @property
+    def accused(self) -> set[str]:
+        return self.wrong | self.missing | self.unheard
+
+    @property
+    def failing(self) -> set[str]:
+        """Those that the next request should not count on."""
+        return self.accused | self.unheard_once
+
+    def of_silence(self, cores: set[str]) -> "Complaints":
+        """What still holds under a new manifest. New shares may mend a core, but wake none."""
+        return Complaints(unheard=self.unheard & cores, unheard_once=self.unheard_once & cores)
 
     def withdraw(self, core: str, request: Round, useful: Span) -> None:
         """`core` has just answered. The round may go on for seconds, if another core is dead."""
         self.unheard.discard(core)
-        self._unheard_once.discard(core)
+        self.unheard_once.discard(core)
         if _has_served(core, request, useful):
             self.missing.discard(core)
 
     def weigh(self, request: Round, useful: Span) -> None:
         """The round has ended."""
-        self.unheard = self._unheard_once & request.waiting
-        self._unheard_once = set(request.waiting)
-        if request.ask.wanted == ():
-            self.missing = request.offered.keys() - request.signers
-        else:
-            self.missing = {c for c in request.offered if not _has_served(c, request, useful)}
+        self.unheard = self.unheard_once & request.waiting
+        self.unheard_once = set(request.waiting)
+        self.missing = request.offered.keys() - served(request, useful)
+
+
+def served(request: Round, useful: Span) -> set[str]:
+    """The cores that have given what the request asked for."""
+    if request.ask.wanted == ():
+        return request.signers
+    return {core for core in request.offered if _has_served(core, request, useful)}
 
 
 def _has_served(core: str, request: Round, useful: Span) -> bool:

@@ -1,7 +1,8 @@
-"""One round of the exchange, from the asking side: ask everyone, go on with the first t."""
+"""One round of the exchange, from the asking side: it goes on with the first t partials."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from msgspec import msgpack
 
@@ -11,6 +12,7 @@ from ...crypto.identity import Identity
 from ...crypto.schedule import session_message
 from ..errors import Reason, Refused
 from ..wire import envelope
+from ..wire.fields import MAX_CORES
 from ..wire.manifest import Manifest, Slot
 from ..wire.messages import Answer, Ask, Plea, Secret, Secrets
 
@@ -61,6 +63,7 @@ class Round:
         self.started = now
         self.waiting = set(asked)
         self.succeeded = False
+        self.all_steady = True
         self.signers: set[str] = set()
         """The cores that answered as if they could sign."""
         self.offered: dict[str, set[Slot]] = {}
@@ -71,13 +74,14 @@ class Round:
         self._outdated: set[str] = set()
 
     def accept(self, sender: str, answer: Answer, now: float) -> tuple[Secret, ...]:
-        """What `answer` holds. Each router is heard once; a plea may reach some we do not know."""
-        if sender in self.times or not (sender in self.waiting or isinstance(self.ask, Plea)):
+        """What `answer` holds. Each router is heard once. A relay may reach some we did not ask."""
+        if sender in self.times:
             raise Refused(Reason.UNEXPECTED)
         self.waiting.discard(sender)
         if answer.declined not in (Reason.NOT_CORE, Reason.NO_SHARE):
             self.signers.add(sender)
         self.offered[sender] = set()
+        self.all_steady &= answer.steady
         self.times[sender] = (answer.time, answer.settled, now)
         if answer.manifest_version < self.manifest.version:
             self._outdated.add(sender)
@@ -120,12 +124,27 @@ class Round:
         bad = [
             each
             for each, value in partials.items()
-            if not bls.verify(bls.share_key(manifest.commitments, each), message, value)
+            if not _is_partial(manifest.commitments, each, message, value)
         ]
         for each in bad:
             del partials[each]
-        names = [manifest.core_names[each - 1] for each in bad]
+        return None, self._discard(bad, partial.slot)
+
+    def audit(self, network: bytes, index: int, partial: Secret) -> list[str]:
+        """Checks a partial that we have no use for. Returns its core, if that has lied."""
+        message = session_message(network, *partial.slot)
+        is_right = _is_partial(self.manifest.commitments, index, message, partial.value)
+        return [] if is_right else self._discard([index], partial.slot)
+
+    def _discard(self, cores: Iterable[int], slot: Slot) -> list[str]:
+        names = [self.manifest.core_names[each - 1] for each in cores]
         for name in names:
-            self.offered[name].discard(partial.slot)
+            self.offered[name].discard(slot)
         # A core that lacks our manifest signs with its old share, in good faith.
-        return None, [name for name in names if name not in self._outdated]
+        return [name for name in names if name not in self._outdated]
+
+
+# A core sends the same partial all through a session, and is audited every few minutes.
+@lru_cache(maxsize=4 * MAX_CORES)
+def _is_partial(commitments: tuple[bytes, ...], index: int, message: bytes, partial: bytes) -> bool:
+    return bls.verify(bls.share_key(commitments, index), message, partial)

@@ -1,6 +1,7 @@
 """How a manifest reaches every router with no controller.
 
-A router passes each new manifest on at once. For those that were off just then, it also greets its
+A router passes each new manifest on at once, to its neighbours and to the cores that it uses, which
+for a core are all. For those that were off just then, it also greets its
 neighbours with a plea for the time alone: whichever of the two is behind then learns of it. The
 greeting is broadcast too, since old cores that return with a quorum of their own are not stranded,
 and yet on another key. A neighbour that has not shown our manifest is greeted often, so that the
@@ -63,7 +64,10 @@ class Gossip:
 
     def introduce(self, introduction: Introduction) -> None:
         name, serial = introduction.router, introduction.serial
-        record = NeighboursRecord(serial=serial, neighbours=introduction.neighbours)
+        nearest = introduction.nearest or self._introduced.nearest
+        record = NeighboursRecord(
+            serial=serial, neighbours=introduction.neighbours, nearest=nearest
+        )
         if name == self._identity.name and serial >= self._introduced.serial:
             self._stored = self._stored and record == self._introduced
             self._introduced = record
@@ -72,23 +76,36 @@ class Gossip:
     def _store(self) -> None:
         self._stored = self._stored or self._records.save(self._introduced)
 
-    def contacts(self, *, cores: bool = True) -> list[Peer]:
+    @property
+    def advised_cores(self) -> tuple[str, ...]:
+        return self._introduced.nearest
+
+    def neighbours(self) -> list[Peer]:
+        return self._contacts([])
+
+    def spread(self, cores: Sequence[Peer]) -> None:
         """Cores come first, so that they know a manifest by the time our request arrives."""
+        for peer in self._contacts(cores):
+            if self._manifest:
+                self._emit(Send(peer, self._manifest.payload))
+
+    def update(self, name: str) -> None:
+        """That router has shown an older manifest."""
+        if signed := self._manifest:
+            for peer in self._contacts([core.peer for core in signed.body.cores]):
+                if peer.name == name:
+                    self._emit(Send(peer, signed.payload))
+
+    def _contacts(self, cores: Sequence[Peer]) -> list[Peer]:
         signed = self._manifest
-        listed = [core.peer for core in signed.body.cores] if signed and cores else []
         peers: dict[str, Peer] = {}
-        for peer in (*listed, *self._declared, *self._introduced.neighbours):
+        for peer in (*cores, *self._declared, *self._introduced.neighbours):
             if peer.name != self._identity.name and not (signed and signed.revokes(peer.name)):
                 peers.setdefault(peer.name, peer)
         return list(peers.values())
 
-    def spread(self, only: str | None = None) -> None:
-        for peer in self.contacts():
-            if self._manifest and only in (None, peer.name):
-                self._emit(Send(peer, self._manifest.payload))
-
     def tell_neighbours(self, payload: bytes) -> None:
-        for peer in self.contacts(cores=False):
+        for peer in self.neighbours():
             self._emit(Send(peer, payload))
 
     def hurry(self, now: float, seconds: float) -> None:
@@ -106,7 +123,7 @@ class Gossip:
             return
         self._store()
         manifest = self._manifest.body if self._manifest else None
-        peers = self.contacts(cores=False)
+        peers = self.neighbours()
         eager = bool(attempt) and now < self._eager_until
         lagging = [peer for peer in peers if peer.name not in self._up_to_date]
         in_turn = now >= self._turn_at

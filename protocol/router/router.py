@@ -58,6 +58,7 @@ from .events import Adopted, Dropped, Event, Relayed
 from .fetching import Fetcher, check_seconds
 from .gossip import Gossip
 from .leaving import Leaver
+from .nearness import Nearness
 from .relay import Relay
 from .rotation import Rotation
 from .senders import KnownSenders
@@ -106,8 +107,10 @@ class Router:
         sessions = self._records.load(SessionsRecord)
         self._rotation = rotation = Rotation(sessions)
         self._clock = clock = NetworkClock(rotation, sessions, boot_id, now)
+        self._nearness = nearness = Nearness(identity.name, sessions.nearest)
+        nearness.advised, contacts = self._gossip.advised_cores, self._gossip.neighbours
         self._fetcher = Fetcher(
-            identity, instance, root.network, rotation, clock, self._gossip.contacts, self._emit
+            identity, instance, root.network, rotation, clock, nearness, contacts, self._emit
         )
         self._responder = Responder(self._me, rotation, clock, self._shares, self._emit)
         self._notary = Notary(identity, self._shares, self._member, clock)
@@ -175,7 +178,8 @@ class Router:
             return
         if self.manifest and not self._manifest_stored:
             self._store_manifest(self.manifest)
-        saved = self._records.save(self._clock.record(now)) and self._manifest_stored
+        record = structs.replace(self._clock.record(now), nearest=self._nearness.measured)
+        saved = self._records.save(record) and self._manifest_stored
         saved &= self._orders.store()
         self._shares.retry_disk()
         self._checkpointed = self._progress()
@@ -189,6 +193,14 @@ class Router:
     def look_for_news(self, now: float) -> None:
         """The host has reached routers that may have a newer manifest, as on a visit."""
         self._gossip.greet_soon(now)
+
+    def regular_peers(self) -> list[Peer]:
+        """Those that it will write to again, so that a connection to them is worth holding."""
+        return [*self._fetcher.cores_in_use(), *self._gossip.neighbours()]
+
+    def note_departure(self, name: str, now: float) -> None:
+        """A message for this router has left only now, since it had to wait for a connection."""
+        self._fetcher.note_departure(name, now)
 
     def grace_left(self, now: float) -> float:
         """For how much longer a revoked router has the mesh's key."""
@@ -210,7 +222,7 @@ class Router:
                 if origin == sender.name:  # against a recording, sent by another
                     self._senders.note_instance(sender.name, message.instance, now)
                 self._hear_time(sender, message, now)
-                return self._answer(message, request, now)
+                return self._answer(sender, message, request, now)
             return envelope.sign(self.identity, self._obey(sender, message, request, now))
         except Refused as error:
             self._emit(Dropped(error.reason))
@@ -233,7 +245,7 @@ class Router:
             elif not carried:
                 self._fetcher.receive(sender, answer, now)
             if answer.manifest_version < self.version:
-                self._gossip.spread(only=sender.name)
+                self._gossip.update(sender.name)
         except Refused as error:
             self._emit(Dropped(error.reason))
 
@@ -259,7 +271,7 @@ class Router:
                 or isinstance(ask, Plea)
                 or ask.manifest_version < self.version
             ):
-                self._emit(Relayed(caller, self._answer(ask, request, now)))
+                self._emit(Relayed(caller, self._answer(sender, ask, request, now)))
             else:
                 cores = [c.peer for c in self.manifest.body.cores if c.peer.name != sender.name]
                 self._relay.carry(caller, request, payload, cores, now)
@@ -317,10 +329,13 @@ class Router:
         if message.manifest_version == self.version and sender != self._me and self.role == "core":
             self._clock.hear_witness(sender.name, message.time, now)
 
-    def _answer(self, ask: Ask, request: bytes, now: float) -> bytes:
+    def _answer(self, sender: Subject, ask: Ask, request: bytes, now: float) -> bytes:
         answer = self._responder.answer(ask, request, self.manifest, now)
-        if verdict := self._orders.verdict_on(ask.attempt):
-            answer = structs.replace(answer, verdict=verdict)
+        ask_also = self._fetcher.complaints.accused if isinstance(ask, Request) else set()
+        if self.manifest and self._senders.has_twin(sender.name):
+            ask_also = {*self.manifest.body.core_names}  # It takes t cores to prove twins.
+        verdict = self._orders.verdict_on(ask.attempt)
+        answer = structs.replace(answer, verdict=verdict, ask_also=tuple(sorted(ask_also)))
         return envelope.sign(self.identity, answer)
 
     def _obey(self, sender: Subject, command: Command, request: bytes, now: float) -> CommandReply:
@@ -333,6 +348,7 @@ class Router:
                 self._orders.take_trial(command, now)
             case Introduction():
                 self._gossip.introduce(command)
+                self._nearness.advised = self._gossip.advised_cores
             case Hold():
                 self._notary.hold(command, self.manifest, now)
             case _:
@@ -356,7 +372,7 @@ class Router:
             self._notary.check_not_held(now)  # It would erase the shares that the root counts on.
         replaces = self.manifest is not None
         self._adopt(signed, now)
-        self._gossip.spread()
+        self._gossip.spread(self._fetcher.cores_in_use())
         if replaces and self._manifest_stored:
             self._shares.erase_doubtful()
 

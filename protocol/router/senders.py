@@ -6,7 +6,7 @@
 """
 
 from collections.abc import Iterable
-from typing import AnyStr, TypeVar
+from typing import AnyStr, NamedTuple, TypeVar
 
 # A core hears from every router. This many take about 10 MB; the least recent is forgotten.
 MAX_KNOWN_SENDERS = 16_384
@@ -18,11 +18,16 @@ INSTANCES_KEPT = 3
 T = TypeVar("T")
 
 
+class _Heard(NamedTuple):
+    first: float
+    last: float
+
+
 class KnownSenders:
     def __init__(self) -> None:
         self._certificates: dict[str, bytes] = {}
-        # When each instance was first heard. The one that spoke last comes last.
-        self._instances: dict[str, dict[bytes, float]] = {}
+        # The instance that spoke last comes last.
+        self._instances: dict[str, dict[bytes, _Heard]] = {}
         self._twin_heard_at: dict[str, float] = {}
 
     def note_certificate(self, name: str, certificate: bytes) -> None:
@@ -33,12 +38,17 @@ class KnownSenders:
 
     def note_instance(self, name: str, instance: bytes, now: float) -> None:
         known = self._instances.get(name, {})
-        if instance and instance in known:
-            successor_at = next(reversed(known.values()))
-            if known[instance] < successor_at <= now - OVERLAP_SECONDS:
-                _remember(self._twin_heard_at, name, now)
-        _remember(known, instance, known.get(instance, now), INSTANCES_KEPT)
+        first = known[instance].first if instance in known else now
+        if instance and known:
+            other = next(reversed(known.values()))
+            if first < other.first <= now - OVERLAP_SECONDS:
+                # A far core is seldom asked, so the other may have been switched off long ago.
+                _remember(self._twin_heard_at, name, other.last)
+        _remember(known, instance, _Heard(first, now), INSTANCES_KEPT)
         _remember(self._instances, name, known)
+
+    def has_twin(self, name: str) -> bool:
+        return name in self._twin_heard_at
 
     def twins(self, now: float, pause: float) -> list[str]:
         """`pause` is the longest that a router goes without asking."""

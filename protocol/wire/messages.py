@@ -112,6 +112,10 @@ class Answer(Reply, frozen=True, tag="answer"):
     declined: Reason | None = None
     verdict: bytes = b""
     """For an asker that lacks it."""
+    ask_also: CoreNames | None = None
+    """Cores that the asker should try for itself. None from a release that does not watch them."""
+    steady: bool = False
+    """The sender's clock is settled, and too long past a reboot for witnesses to move it."""
 
 
 # The cutover
@@ -205,7 +209,7 @@ class Status(Record, frozen=True):
     bad_cores: CoreNames
     problems: Annotated[tuple[Text, ...], Meta(max_length=16)]
     cores_reachable: Count = 0
-    """Those that answered its last round and can sign."""
+    """Those that answered its last round and can sign, and the spares that these vouch for."""
     version: Annotated[str, Meta(pattern=r"\A[0-9A-Za-z.+~-]{1,40}\Z")] | None = None
     """Of meshkeyd. The first release does not say."""
     capabilities: Annotated[tuple[Name, ...], Meta(max_length=32)] = ()
@@ -244,6 +248,8 @@ class Introduction(Message, frozen=True, tag="introduction"):
     serial: Count
     """The version of the controller's manifest."""
     neighbours: Annotated[tuple[Peer, ...], Meta(max_length=MAX_NEIGHBOURS)]
+    nearest: CoreNames = ()
+    """The cores, with the one that is nearest to this router on the map first."""
 
 
 class Farewell(Message, frozen=True, tag="farewell"):

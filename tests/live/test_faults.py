@@ -103,7 +103,7 @@ def test_brokers_that_restart_are_found_again(small_mesh):
 
 def test_a_half_open_connection_is_given_up_and_made_again(start_mesh, monkeypatch):
     mesh = start_mesh(1)
-    monkeypatch.setattr(connection, "KEEPALIVE_SECONDS", 1)
+    monkeypatch.setattr(connection, "HOME_KEEPALIVE_SECONDS", 1)
     inventory, flows = mesh.inventory, []
     operator, broker = inventory.authority.operator(), inventory.peers[0]
 
@@ -156,8 +156,8 @@ def test_callers_give_way_at_a_broker_that_stalls_but_its_own_router_does_not(
         dialer = Dialer(operator.name, inventory.keys.tls(operator), lambda *_: None)
         if own:
             dialer.open_inbox(address, lambda *_: None)
-        dialer.send(Peer("core", *address), b"request")
         while len(held) < 3:
+            dialer.send(Peer("core", *address), b"request")
             held.append(await callers.get())
         await dialer.close()
 

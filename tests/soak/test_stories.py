@@ -41,8 +41,9 @@ def forget_sessions_at_boot(patch):
 
 def tell_nobody_of_a_manifest(patch):
     honest = answering.Answer
-    patch(answering, "Answer", lambda *fields: honest(*fields[:5]))
-    patch("meshkey.protocol.router.gossip.Gossip.spread", lambda *_, **__: None)
+    patch(answering, "Answer", lambda *fields, **_: honest(*fields[:5]))
+    for way in ("spread", "update"):
+        patch(f"meshkey.protocol.router.gossip.Gossip.{way}", lambda *_: None)
 
 
 def record_no_pieces(patch):

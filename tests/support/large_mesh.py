@@ -9,6 +9,7 @@ from meshkey.controller.mesh.inventory import Inventory
 from meshkey.controller.mesh.listing import Filter, list_routers
 from meshkey.controller.mesh.positions import known_positions
 from meshkey.controller.mesh.rates import Estimate
+from meshkey.controller.mesh.routes import routes_of
 from meshkey.controller.mesh.scheduling import Timetable
 from meshkey.controller.mesh.state import Enrolled
 from meshkey.controller.mesh.status import MeshStatus, RouterStatus
@@ -77,7 +78,7 @@ def large_overview(folder, graph, problem="cannot store its sessions"):
         {each.name: each for each in list_routers(inventory, Filter())},
         known_positions(inventory),
         overview.links_of(survey, nodes),
-        overview.routes_of(inventory, survey),
+        routes_of(inventory, survey, survey.core_names),
         overview.better_placement(inventory, survey),
         [],
     )

@@ -67,6 +67,7 @@ class World:
         self.rng, self.folder, self.now = random.Random(seed), folder, 0.0
         self.loss, self.repeats, self.most_delay, self.cut_off = 0.0, 0.0, 0.02, set()
         self.at_step, self.warnings = lambda label: None, []
+        self.distance = lambda sender, receiver: 0.0
         self.tap = lambda sender, payload: None
         self.observe = lambda name, router, now: None
         self.machines, self._queue, self._order, self._caller = {}, [], itertools.count(), None
@@ -190,7 +191,7 @@ class World:
             return
         copies = (self.rng.random() >= self.loss) + (self.rng.random() < self.repeats)
         for _ in range(1 if sender == receiver else copies):
-            delay = self.rng.uniform(0.001, self.most_delay)
+            delay = self.rng.uniform(0.001, self.most_delay) + self.distance(sender, receiver)
             self.later(delay, arrive or self._serve, sender, receiver, payload)
 
     def _say(self, name, receiver, payload, arrive=None):

@@ -292,6 +292,7 @@ def test_a_generation_that_never_comes_is_critical_long_before_keys_run_out(tmp_
     misreport(world, "a", Answer, lambda _: None, to=lambda name: name != CONTROLLER)
     with pytest.raises(OperationError, match="the mesh stays on a key"):
         world.operate(ChangeRequest(revoke=("h",)))
+    world.run(10)
     assert [each["code"] for each in world.status()["findings"]] == ["stopped", "unheard_cores"]
 
 

@@ -42,6 +42,7 @@ def test_any_change_starts_the_clock_anew(world, asked, rebooted):
     world.run(5)
     assert world.status()["findings"][0]["code"] == "misdated"
     world.operate(asked)
+    world.run(GRACE)
     Invariants(world).converges(100)
     assert world.key("a").position[:2] == (3, 2)
     assert world.status()["health"] == "healthy"

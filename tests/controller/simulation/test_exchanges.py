@@ -43,14 +43,29 @@ def test_requests_to_several_cores_wait_for_each_other():
 
 
 @pytest.mark.parametrize(("cores", "t", "load"), [([3], 1, 0), ([9, 0, 4, 5, 2], 3, 3)])
-def test_the_replay_gives_exactly_the_real_codes_delays(cores, t, load):
+@pytest.mark.parametrize("asks_all", [False, True])
+def test_the_replay_gives_exactly_the_real_codes_delays(cores, t, load, asks_all):
     network = Network(random_mesh(12, 1))
     real, replayed = (
-        list(delays(network, loaded_channel(network, load, 7), kind(cores, t), range(12)))
+        list(
+            delays(
+                network,
+                loaded_channel(network, load, 7),
+                kind(network, cores, t, asks_all=asks_all),
+                range(12),
+            )
+        )
         for kind in (RealService, Replay)
     )
     assert None not in real
     assert real == replayed
+
+
+def test_the_nearest_cores_in_small_messages_are_faster_on_a_shared_channel():
+    cores = place(graph := random_mesh(20, 1), 5, 3).cores
+    ours, papers = (forecast(Network(graph), cores, 3, rounds=2, asks_all=a) for a in (False, True))
+    assert ours.request_bytes + ours.answer_bytes < papers.request_bytes + papers.answer_bytes - 500
+    assert ours.mean_ms < 0.75 * papers.mean_ms
 
 
 def test_a_session_counts_only_once_its_signature_is_verified(monkeypatch):

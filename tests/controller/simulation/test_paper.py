@@ -41,7 +41,7 @@ def test_corner_placements_fill_the_corners_first():
 def test_a_failed_exchange_counts_for_its_whole_wait():
     network = Network(drawn([("a", "b", 24), ("b", "c", 1e-4)]))
     scenario = Scenario("s", "m", 1, network, [Placement("p", ["a"], 1)], loads=(0,))
-    (found,) = run(scenario, real=False)
+    (found,) = run(scenario, real=False, asks_all=True)
     assert (found.failed, found.max_ms) == (1, 5000)
     assert found.mean_ms == pytest.approx(2500, abs=1)
 
@@ -49,7 +49,9 @@ def test_a_failed_exchange_counts_for_its_whole_wait():
 def test_real_code_and_replay_agree_on_one_of_the_papers_cases():
     grid = next(studies.scenarios(1))
     case = replace(grid, placements=grid.placements[2:3], loads=(1.0,))
-    assert list(run(case, real=True)) == list(run(case, real=False))
+    for asks_all in (True, False):
+        real, replayed = (list(run(case, real=r, asks_all=asks_all)) for r in (True, False))
+        assert real == replayed
 
 
 def test_the_command_writes_every_study(tmp_path, monkeypatch):
@@ -58,7 +60,7 @@ def test_the_command_writes_every_study(tmp_path, monkeypatch):
     monkeypatch.setattr(studies, "SERVICES", ((3, 2),))
     words = ["simulate", "--paper", "--seeds", "2", "--out", tmp_path / "new", "--json"]
     printed = json.loads(CliRunner().invoke(meshkey, words, catch_exceptions=False).stdout)
-    runs, summary, *figures = map(Path, printed["files"])
+    runs, summary, *figures, our_runs, _ = map(Path, printed["files"])
     assert len(runs.read_text().splitlines()) == 1 + printed["runs"]
     rows = list(csv.DictReader(summary.read_text().splitlines()))
     assert len(rows) == printed["runs"] / 2
@@ -68,5 +70,8 @@ def test_the_command_writes_every_study(tmp_path, monkeypatch):
         assert float(row["model_mean_ms"]) < float(row["mean_ms"]) < float(row["max_ms"])
         if row["placement"] in ("corner", "corners"):
             assert float(row["model_max_ratio"]) > 1
-    assert len(figures) == 5
+    ours = list(csv.DictReader(our_runs.read_text().splitlines()))
+    papers = list(csv.DictReader(runs.read_text().splitlines()))
+    assert sum(float(row["mean_ms"]) for row in ours) < sum(float(row["mean_ms"]) for row in papers)
+    assert len(figures) == 6
     assert all(imread(each).std() > 0.05 for each in figures)

@@ -3,7 +3,9 @@
 import pytest
 
 from meshkey.protocol.router import events
+from meshkey.protocol.wire.messages import Plea
 from support.lockstep_mesh import Disk, keyed_mesh
+from support.thief import body_of
 
 
 def newcomer(mesh):
@@ -28,8 +30,9 @@ def run_slowly(mesh, router, lag, until, answering="abcde"):
                 on_the_way.append((mesh.now + lag, name, reply))
 
 
-def asked(mesh):
-    return {event.peer.name for event in mesh.events["g"] if isinstance(event, events.Send)}
+def asked(mesh, kind):
+    sent = (event for event in mesh.events["g"] if isinstance(event, events.Send))
+    return {event.peer.name for event in sent if isinstance(body_of(event.payload), kind)}
 
 
 @pytest.mark.parametrize("lag", [6, 12, 40])
@@ -56,7 +59,7 @@ def test_silent_cores_are_spared_the_plea():
     run_slowly(mesh, router, 1, until=23, answering="ab")
     mesh.events["g"].clear()
     run_slowly(mesh, router, 1, until=26, answering="ab")
-    assert asked(mesh) == {"a", "b", "f"}
+    assert asked(mesh, Plea) == {"a", "b", "f"}
 
 
 def test_a_late_handover_counts_but_is_no_quorum():
