@@ -73,12 +73,16 @@ class Canvass:
         self._patience = max(self._patience, LATE_FACTOR * (now - self._request.started))
         return now - self._sent_at[core] if core in self._sent_at else None
 
-    def widen(self, served: Collection[str], leads: Sequence[float], now: float) -> list[str]:
+    def widen(
+        self, served: Collection[str], leads: Sequence[float], now: float, ends_at: float
+    ) -> list[str]:
         """Whom to ask now. The `served` gave what was asked, and `leads` are of settled clocks."""
         agree = len(leads) >= self._threshold and max(map(abs, leads)) <= AGREEMENT_SECONDS
         self._asks_all |= len(served) >= self._threshold and not agree
         added = self.add(self.spares if self._asks_all else self.named, now)
-        lacking = self._threshold - len(served) - len(self._expected(now))
+        # When the round ends all are late, so that it does not fail while a spare is unasked.
+        expected = self._expected(now) if now < ends_at else added
+        lacking = self._threshold - len(served) - len(expected)
         added += self.add(self.spares[: max(0, lacking)], now)
         is_open = self.spares and len(served) < self._threshold
         self.wake_at = min(self._expected(now).values(), default=math.inf) if is_open else math.inf

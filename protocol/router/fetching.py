@@ -87,7 +87,8 @@ class Fetcher:
         self._audited: set[str] = set()
         self._ends_at, self._tries_left = math.inf, REQUESTS_TO_THE_NEAREST
         self._overdue: deque[Round] = deque(maxlen=OVERDUE_ROUNDS)
-        # The longest that an answer took, of those that came since the last request went out.
+        # The longest that a round's first t answers took, since the last request went out. Later
+        # ones do not count, or one slow core could stretch every round and so hide a dead one.
         self._slowest = 0.0
         # Where in the first half of the lead this router fetches, so that not all ask at once.
         self._jitter = random.uniform(0.1, 0.5)
@@ -127,9 +128,10 @@ class Fetcher:
             return
         if self._round is None:
             self._request(manifest, now)
-        elif now < self._ends_at:
+            return
+        if self._round.times:
             self._widen(self._round, now)
-        else:
+        if now >= self._ends_at:
             self._overdue.append(self._round)
             self._finish(self._round, now)
 
@@ -150,7 +152,8 @@ class Fetcher:
                 self.complaints.withdraw(sender.name, round_, self._useful(round_.manifest, now))
         else:
             raise Refused(Reason.UNEXPECTED)
-        self._slowest = max(self._slowest, now - round_.started)
+        if len(round_.times) <= round_.manifest.threshold:
+            self._slowest = max(self._slowest, now - round_.started)
         if len(round_.times) > 1 and not self._clock.settled:
             self._clock.catch_up(self._leads(round_, now, settled_only=False), now)
         if round_ is self._round:
@@ -234,7 +237,7 @@ class Fetcher:
             leads = self._leads(round_, now, settled_only=True) if is_quorum else []
             if len(leads) < 3 and not self._clock.settled:
                 leads = []  # It has caught up only as far as the lower of two, who may be a liar.
-            if added := self._canvass.widen(done, leads, now):
+            if added := self._canvass.widen(done, leads, now, self._ends_at):
                 self._send(round_, added)
                 # Against liars that answer at the last moment, so that no other is heard in time.
                 self._ends_at = max(self._ends_at, now + _round_seconds(round_.manifest))

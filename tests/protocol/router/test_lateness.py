@@ -58,7 +58,7 @@ def test_silent_cores_are_spared_the_plea():
     router = newcomer(mesh)
     run_slowly(mesh, router, 1, until=23, answering="ab")
     mesh.events["g"].clear()
-    run_slowly(mesh, router, 1, until=26, answering="ab")
+    run_slowly(mesh, router, 1, until=40, answering="ab")
     assert asked(mesh, Plea) == {"a", "b", "f"}
 
 

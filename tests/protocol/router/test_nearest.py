@@ -281,3 +281,38 @@ def test_dead_far_cores_stay_missed_under_a_new_manifest(street):
     street.run(3 * CHECK + 20)
     street.operate(ChangeRequest(revoke=("g",)))
     assert street.said("h").unheard_cores == ("a",)
+
+
+def test_a_slow_core_does_not_hide_a_dead_one(street):
+    near = street.distance
+
+    def last_moment(source, target):
+        if source != "b" or target not in "cde":
+            return near(source, target)
+        return max(0, street.running[target]._fetcher._ends_at - street.clock(target) - 0.3)
+
+    street.distance = last_moment
+    street.run(6 * CHECK)
+    fetcher = street.running["e"]._fetcher
+    street.run(CHECK, until=lambda: fetcher._round is None)
+    street.run(CHECK, until=lambda: fetcher._round)
+    street.run(1)
+    street.kill("a")
+    street.run(CHECK)
+    assert street.said("e").unheard_cores == ("a",)
+
+
+def test_a_round_does_not_fail_while_a_spare_is_unasked(street):
+    near = street.distance
+    street.distance = lambda *ends: near(*ends) + 0.25 * ("h" in ends)
+    for _ in range(40):
+        street.next_request()
+    fetcher = street.running["h"]._fetcher
+    street.run(fetcher.wake_at - street.clock("h") - 1)
+    chosen, spares = fetcher._split(street.manifest)
+    street.kill(chosen[0])
+    street.kill(spares[0])
+    street.run(2)
+    assert fetcher._round
+    street.run(60, until=lambda: fetcher._round is None or not fetcher.quorum)
+    assert fetcher.quorum
