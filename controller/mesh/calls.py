@@ -26,6 +26,9 @@ REPEAT_SECONDS = 1.0
 # Of a larger mesh, this many routers are waited for at a time, and the timeout runs from the last
 # reply. Thousands at once would time out behind each other, and all be asked again.
 WINDOW = 256
+# Against replies that trickle in to keep a command from ending: once all were asked, the wait is at
+# most this many timeouts, and this long for each router.
+MOST_TIMEOUTS, SECONDS_PER_ROUTER = 3, 0.01
 
 T = TypeVar("T")
 Warn = Callable[[str], None]
@@ -75,11 +78,11 @@ class Caller:
     async def _repeat(
         self, peers: Sequence[Peer], call: _Pending, payloads: Callable[[Peer], list[bytes]]
     ) -> None:
-        is_large, unsent, deadline = len(peers) > WINDOW, deque(peers), self.now() + self.timeout
+        is_large, unsent = len(peers) > WINDOW, deque(peers)
         # Those that hold a place in the window, the oldest first, and when they give it up.
         awaited: dict[str, float] = {}
-        repeat_at = self.now()
-        while call.waiting and (now := self.now()) < deadline:
+        repeat_at = deadline = latest = self.now()
+        while call.waiting and ((now := self.now()) < deadline or unsent):
             awaited = {
                 name: at for name, at in awaited.items() if now < at and name in call.waiting
             }
@@ -88,13 +91,15 @@ class Caller:
                     self._send(peer := unsent.popleft(), payloads)
                     repeat_at = awaited[peer.name] = now + REPEAT_SECONDS
                 deadline = now + self.timeout
+                latest = now + MOST_TIMEOUTS * self.timeout + SECONDS_PER_ROUTER * len(peers)
             elif now >= repeat_at:
                 for peer in (each for each in peers if each.name in call.waiting):
                     self._send(peer, payloads)
                 repeat_at = now + REPEAT_SECONDS
-            wake_at = min(awaited.values()) if unsent else repeat_at
-            if await _is_set_within(call.heard, min(wake_at, deadline) - now) and is_large:
-                repeat_at, deadline = self.now() + REPEAT_SECONDS, self.now() + self.timeout
+            wake_at = min(awaited.values()) if unsent else min(repeat_at, deadline)
+            if await _is_set_within(call.heard, wake_at - now) and is_large:
+                repeat_at = self.now() + REPEAT_SECONDS
+                deadline = min(self.now() + self.timeout, latest)
 
     def _send(self, peer: Peer, payloads: Callable[[Peer], list[bytes]]) -> None:
         for each in payloads(peer):

@@ -24,7 +24,7 @@ class JumpingLoop(asyncio.SelectorEventLoop):
         return self._time
 
 
-def call(routers, delay):
+def call(routers, delay, timeout=5.0):
     """`delay` is given a router's number and its try, and gives None for no reply."""
     peers = [Peer(f"r{number}", "host", 1) for number in range(routers)]
     pending, tries, sent_at = _Pending({each.name for each in peers}), Counter(), []
@@ -40,7 +40,7 @@ def call(routers, delay):
         if (seconds := delay(int(peer.name[1:]), tries[peer.name])) is not None:
             loop.call_later(seconds, reply, peer.name)
 
-    caller.timeout, caller._send = 5.0, send
+    caller.timeout, caller._send = timeout, send
     loop.run_until_complete(caller._repeat(peers, pending, None))
     loop.close()
     return pending.waiting, tries, sent_at, loop.time()
@@ -66,3 +66,13 @@ def test_dead_routers_hold_the_window_up_for_a_second():
     silent, _, _, seconds = call(2 * WINDOW, lambda n, _: None if n < WINDOW - 1 else 0.1)
     assert len(silent) == WINDOW - 1
     assert seconds < REPEAT_SECONDS + 5.5
+
+
+def test_a_short_timeout_leaves_no_router_unasked():
+    silent, tries, *_ = call(4 * WINDOW, lambda n, _: None if n < WINDOW else 0.05, timeout=0.5)
+    assert (len(silent), len(tries)) == (WINDOW, 4 * WINDOW)
+
+
+def test_replies_that_trickle_in_do_not_keep_a_call_open():
+    *_, seconds = call(1000, lambda n, _: 4.9 * (n + 1) if n < 200 else 0.05)
+    assert 25 < seconds < 30
