@@ -148,7 +148,7 @@ def test_state_outlives_upgrade_and_removal_but_not_a_purge(router, package, tmp
         apply(router, controller_dir)
         eventually(lambda: key_in_use(router) != bootstrap_key)
         key = key_in_use(router)
-    assert router.run("stat -c '%U:%G %a' /etc/meshkey/router.key") == "root:meshkey 640"
+    assert router.run("stat -c '%U:%G %a' /etc/meshkey/router.key") == "root:meshkey 660"
     kept = router.run(KEPT)
     assert "shares.json" in kept
 

@@ -147,7 +147,8 @@ def test_bad_messages_are_counted_and_the_daemon_serves_on(visit):
     assert envelope.read(mesh.inventory.root, reply, Answer)[1].declined == Reason.SESSION
     late = visit.refused("unexpected")
     member.send(reply, "meshkey/from/x/{router}")
-    member.send(reply[:-1] + bytes([reply[-1] ^ 1]), "meshkey/from/x/{router}")
+    signature = envelope.decode(reply, envelope.Envelope).signature
+    member.send(reply.replace(signature, signature[::-1]), "meshkey/from/x/{router}")
     member.ask()
     assert visit.refused("malformed", "unknown_format") == 42
     assert (visit.refused("foreign_certificate"), visit.refused("oversized")) == (2, 2)

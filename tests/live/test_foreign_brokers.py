@@ -177,6 +177,7 @@ def test_a_packet_of_20_mb_is_refused_and_the_broker_is_tried_again(network, law
         assert "a packet of over" in dialer.problem(peer)
         async with asyncio.timeout(60):
             while not sizes:
+                dialer.send(peer, b"hello")
                 other.publish("meshkey/from/h/g", bytes(64_000))
                 await asyncio.sleep(0.1)
         other.close()
@@ -210,8 +211,10 @@ def test_a_bad_packet_is_known_by_its_header_and_its_broker_is_shunned_ever_long
     async def main():
         address, _ = await fake_broker(network, packet)
         dialer, peer = Dialer("g", network.tls("g"), lambda *_: None), Peer("h", *address)
-        dialer.send(peer, b"hello")
-        await until(lambda: len(pauses) >= 4 and dialer.problem(peer))
+        async with asyncio.timeout(60):
+            while not (len(pauses) >= 4 and dialer.problem(peer)):
+                dialer.send(peer, b"hello")
+                await sleep(0.01)
         assert why in dialer.problem(peer) and not dialer.thrown_off
         await dialer.close()
 
