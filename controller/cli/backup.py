@@ -5,12 +5,13 @@ from pathlib import Path
 import click
 
 from ..mesh import backup as backups
+from ..mesh.backup_parts import MAX_PARTS
 from ..mesh.inventory import Inventory
 from ..views.backup import print_backup
 from .options import FILE, dry_run_option, json_option
 from .options.folder import log_done
 
-_COUNT = click.IntRange(1, backups.MAX_PARTS)
+_COUNT = click.IntRange(1, MAX_PARTS)
 
 
 @click.command()

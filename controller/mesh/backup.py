@@ -1,14 +1,15 @@
 """The controller's folder in one encrypted file, whose key is split among several people.
 
-The file is JSON, and its `box` is AES-128-GCM under a key used for nothing else. A part is one line
-of text: the backup's id, the part's number, and its Shamir share of that key.
+The file is JSON, and its `box` is AES-128-GCM under a key used for nothing else. Each of
+`backup_parts.py` holds a Shamir share of that key.
 """
 
-import hashlib
-import re
 import secrets
-from collections.abc import Sequence
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 from typing import Annotated
 
@@ -22,19 +23,20 @@ from ...crypto.identity import key_to_pem
 from ...crypto.passphrase import is_protected
 from ...host.bundle import BOOTSTRAP_FILE, ROOT_FILE
 from ...host.errors import InputError
-from ...host.files import read_bytes, read_text, write_private
+from ...host.files import read_bytes, write_private
 from ...protocol.stored import Damaged, NewerFormat, Stored, decode_stored
 from .backup_age import note_backup
+from .backup_parts import MAX_PARTS, Part, read_parts
 from .inventory import Inventory
 from .keys import ROOT_KEY_FILE
 from .log import LOG_FILE, OLDER_LOG_FILE
 from .state import MAX_STATE_BYTES, STATE_FILE, State
 
-MAX_PARTS = 255
+# Among many false parts, the choices of true ones are too many to try them all.
+SEARCH_SECONDS = 10.0
 # The state comes last: a folder counts as a network once that file is there.
 _FILES = (ROOT_FILE, ROOT_KEY_FILE, BOOTSTRAP_FILE, OLDER_LOG_FILE, LOG_FILE, STATE_FILE)
 _PURPOSE = b"meshkey/1/backup"
-_PART = re.compile(r"meshkey-part-1 ([0-9a-f]{8}) ([0-9]{1,3}) ([0-9a-f]{32}) ([0-9a-f]{4})")
 
 
 class Backup(Stored, frozen=True):
@@ -80,29 +82,94 @@ def back_up(inventory: Inventory, to: BackupFiles) -> None:
     backup = Backup(to.needed, nonce, AESGCM(key).encrypt(nonce, content, _PURPOSE))
     shares = Shamir.split(to.needed, len(to.parts), key)
     for part, (number, share) in zip(to.parts, shares, strict=True):
-        line = f"meshkey-part-1 {backup.id} {number} {share.hex()}"
-        write_private(part, f"{line} {_checksum(line)}\n".encode())
+        write_private(part, f"{Part(backup.id, number, share).line()}\n".encode())
     write_private(to.file, msgspec.json.encode(backup))
     note_backup(inventory)
 
 
-def open_backup(path: Path, parts: Sequence[Path]) -> dict[str, bytes]:
-    data = read_bytes(path, 2 * MAX_STATE_BYTES)
-    try:
-        backup = decode_stored(data, Backup)
-    except NewerFormat as error:
-        raise InputError(f"{path} has format {error.found}: upgrade meshkey") from None
-    except Damaged:
-        raise InputError(f"{path} is not a meshkey backup, or is cut off") from None
-    shares = dict(_read_part(each, backup) for each in parts)
-    if len(shares) < backup.needed:
-        raise InputError(f"{path} needs {backup.needed} different parts, and got {len(shares)}")
-    key = Shamir.combine(list(shares.items())[: backup.needed])
-    try:
-        content = AESGCM(key).decrypt(backup.nonce, backup.box, _PURPOSE)
-    except InvalidTag:
-        raise InputError(f"{path} is damaged: its parts do not open it") from None
-    return msgspec.json.decode(content, type=dict[str, bytes])
+class Opening:
+    """A backup, and the parts that have been given for it so far."""
+
+    def __init__(self, path: Path) -> None:
+        data = read_bytes(path, 2 * MAX_STATE_BYTES)
+        try:
+            self.backup = decode_stored(data, Backup)
+        except NewerFormat as error:
+            raise InputError(f"{path} has format {error.found}: upgrade meshkey") from None
+        except Damaged:
+            raise InputError(f"{path} is not a meshkey backup, or is cut off") from None
+        self.faults: list[str] = []
+        """One for each part that is of no use."""
+        self._path = path
+        self._sources: dict[Part, str] = {}
+        self._gave_up = False
+
+    @property
+    def missing(self) -> int:
+        return max(self.backup.needed - len({each.number for each in self._sources}), 0)
+
+    def add(self, parts: Sequence[Part], source: str) -> bool:
+        """Returns whether any of them is new."""
+        new = dict.fromkeys((each for each in parts if each not in self._sources), source)
+        self._sources |= new
+        return bool(new)
+
+    def add_files(self, paths: Sequence[Path]) -> None:
+        for path in paths:
+            try:
+                self.add(read_parts(path, self.backup.id, self.faults), str(path))
+            except InputError as error:
+                self.faults.append(error.message)
+
+    def try_to_open(self) -> dict[str, bytes] | None:
+        """A part may pass its checksum and yet be false. Only the backup itself can tell."""
+        deadline = time.monotonic() + SEARCH_SECONDS
+        for chosen in self._choices():
+            self._gave_up = time.monotonic() > deadline
+            if self._gave_up:
+                break
+            if len({each.number for each in chosen}) < len(chosen):
+                continue
+            key = _key_of(chosen)
+            try:
+                content = AESGCM(key).decrypt(self.backup.nonce, self.backup.box, _PURPOSE)
+            except InvalidTag:
+                continue
+            self._name_false_parts(chosen, key)
+            return msgspec.json.decode(content, type=dict[str, bytes])
+        return None
+
+    def failure(self) -> InputError:
+        needed = self.backup.needed
+        cause = f"{self._path} needs {needed} different parts, and got {needed - self.missing}"
+        if self._gave_up:
+            cause = f"no choice of these parts opened {self._path} in time; give fewer at once"
+        elif not self.missing:
+            cause = f"{self._path} is damaged, or a part is false: its parts do not open it"
+        return InputError("; ".join([*self.faults, cause]))
+
+    def _choices(self) -> Iterator[list[Part]]:
+        """Those that need the fewest spare parts come first. A file with many parts comes last."""
+        held, needed = Counter(self._sources.values()), self.backup.needed
+        parts = sorted(self._sources, key=lambda each: held[self._sources[each]])
+        for last in range(needed - 1, len(parts)):
+            for others in combinations(parts[:last], needed - 1):
+                yield [*others, parts[last]]
+
+    def _name_false_parts(self, chosen: list[Part], key: bytes) -> None:
+        named: set[str] = set()
+        for part, source in self._sources.items():
+            if part not in chosen and source not in named:
+                others = [each for each in chosen if each.number != part.number][: len(chosen) - 1]
+                if _key_of([*others, part]) != key:
+                    named.add(source)
+                    self.faults.append(
+                        f"part {part.number} in {source} disagrees with those that open the backup"
+                    )
+
+
+def _key_of(parts: Sequence[Part]) -> bytes:
+    return Shamir.combine([(each.number, each.share) for each in parts])
 
 
 def is_restorable(files: dict[str, bytes], folder: Path) -> bool:
@@ -136,19 +203,3 @@ def restore(files: dict[str, bytes], folder: Path) -> bool:
             write_private(folder / name, files[name])
     note_backup(Inventory(folder))
     return True
-
-
-def _read_part(path: Path, backup: Backup) -> tuple[int, bytes]:
-    line = " ".join(read_text(path).lower().split())
-    if (part := _PART.fullmatch(line)) is None:
-        raise InputError(f"{path} is not a part of a meshkey backup")
-    if _checksum(line[:-5]) != part[4] or not int(part[2]):
-        raise InputError(f"{path} has a wrong digit in it")
-    if part[1] != backup.id:
-        raise InputError(f"{path} is a part of another backup")
-    return int(part[2]), bytes.fromhex(part[3])
-
-
-def _checksum(line: str) -> str:
-    """Parts are kept on paper too, and typed back in."""
-    return hashlib.sha256(line.encode()).hexdigest()[:4]

@@ -4,13 +4,11 @@ import pytest
 from click.testing import CliRunner
 
 from meshkey.controller.cli import meshkey
-from meshkey.controller.cli import plan as plan_module
 
 
 @pytest.fixture
-def command(monkeypatch):
+def command():
     """Runs `meshkey` in this process, which spares each test a second of imports."""
-    monkeypatch.setattr(plan_module.signal, "signal", lambda *_: None)  # pytest keeps its Ctrl-C
 
     def run(*words, stdin=None, code=0):
         done = CliRunner().invoke(meshkey, list(map(str, words)), stdin, catch_exceptions=False)

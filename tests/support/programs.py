@@ -1,6 +1,9 @@
 """Running the installed programs, and watching them."""
 
+import contextlib
 import json
+import os
+import pty
 import subprocess
 import sys
 import time
@@ -21,6 +24,25 @@ def run(program, *words, code=0):
     assert done.returncode == code, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def on_a_terminal(words, *dialogue):
+    """Types each answer to `meshkey` at a prompt after its cue. Gives the code and the screen."""
+    ours, theirs = pty.openpty()
+    command = ["setsid", "--ctty", BIN / "meshkey", *words]
+    with subprocess.Popen(command, stdin=theirs, stdout=theirs, stderr=theirs) as process:
+        os.close(theirs)
+        shown = ""
+        with contextlib.suppress(OSError):
+            for cue, answer in dialogue:
+                since = len(shown)
+                while not (cue in shown[since:] and shown.endswith(": ")):
+                    shown += os.read(ours, 1000).decode()
+                os.write(ours, answer.encode())
+            while True:
+                shown += os.read(ours, 1000).decode()
+    os.close(ours)
+    return process.returncode, shown
 
 
 def meshkey_json(*words):

@@ -2,7 +2,7 @@
 
 import contextlib
 import shlex
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from pathlib import Path
 
 import click
@@ -16,9 +16,10 @@ from ...views.output import warn
 from . import WORDS
 
 
-def typed_command() -> str:
-    """No option takes a secret, so all of it may go into the log."""
-    return shlex.join(["meshkey", *click.get_current_context().meta[WORDS]])
+def typed_command(hidden: Container[str] = ()) -> str:
+    """For the log. No option takes a secret, but one may have been typed where a file belongs."""
+    words = click.get_current_context().meta[WORDS]
+    return shlex.join(["meshkey", *("..." if each in hidden else each for each in words)])
 
 
 @contextlib.contextmanager
@@ -42,9 +43,9 @@ def warn_if_restored(inventory: Inventory) -> None:
         )
 
 
-def log_done(directory: Path, did: str) -> None:
+def log_done(directory: Path, did: str, hidden: Container[str] = ()) -> None:
     """For a command that leaves no trace in the inventory."""
-    recorder = Recorder(directory, typed_command(), warn)
+    recorder = Recorder(directory, typed_command(hidden), warn)
     recorder.note(did)
     recorder.end()
 

@@ -1,7 +1,5 @@
-import contextlib
 import json
 import os
-import pty
 import subprocess
 from pathlib import Path
 
@@ -10,7 +8,7 @@ import pytest
 from meshkey.controller.mesh import keys
 from meshkey.controller.mesh.inventory import Inventory
 from meshkey.crypto.passphrase import BLOCK_SIZE, COST
-from support.programs import BIN
+from support.programs import on_a_terminal
 
 SECRET = "pässphrase of four words"
 
@@ -115,22 +113,11 @@ def test_a_backups_parts_recover_from_a_forgotten_one(run, command):
 
 def test_a_terminal_is_asked_once_and_shows_nothing(tmp_path):
     def typed(words, *answers):
-        ours, theirs = pty.openpty()
-        command = ["setsid", "--ctty", BIN / "meshkey", "--dir", tmp_path / "c", *words]
-        with subprocess.Popen(command, stdin=theirs, stdout=theirs, stderr=theirs) as process:
-            os.close(theirs)
-            shown = b""
-            with contextlib.suppress(OSError):
-                for answer in answers:
-                    while not (shown := shown + os.read(ours, 1000)).endswith(b": "):
-                        pass
-                    os.write(ours, answer.encode() + b"\n")
-                while True:
-                    shown += os.read(ours, 1000)
-        os.close(ours)
-        assert process.returncode == 0 and SECRET.encode() not in shown, shown
+        said = [(": ", answer + "\n") for answer in answers]
+        code, shown = on_a_terminal(["--dir", tmp_path / "c", *words], *said)
+        assert code == 0 and SECRET not in shown, shown
         return shown
 
     typed(["init"], SECRET, SECRET)
     shown = typed(["backup", tmp_path / "b"], "a slip", SECRET)
-    assert (shown.count(b"The passphrase of"), shown.count(b"That was wrong")) == (1, 1)
+    assert (shown.count("The passphrase of"), shown.count("That was wrong")) == (1, 1)
