@@ -21,7 +21,7 @@ from pathlib import Path
 from pyroute2 import netns
 
 from meshkey.controller.simulation.network import Network
-from meshkey.controller.topology.graph import MS_AT_ONE_MBPS
+from meshkey.controller.topology.costs import MS_AT_ONE_MBPS
 
 TUNSETIFF, IFF_TUN, IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
 

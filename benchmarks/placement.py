@@ -34,26 +34,50 @@ def timed(call: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, fl
     return call(*args, **options), time.process_time() - started
 
 
+def run_once(program: Path, path: Path, n: int, t: int) -> Result:
+    words = [program, "plan", path, f"--cores={n}", f"--threshold={t}", "--json"]
+    started = time.perf_counter()
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        assert process.stdout
+        plan = json.load(process.stdout)
+        _, _, usage = os.wait4(process.pid, 0)
+    return {
+        "seconds": usage.ru_utime + usage.ru_stime,
+        "wall_seconds": time.perf_counter() - started,
+        "megabytes": usage.ru_maxrss * 1024 / 1e6,
+    } | {key: plan[key] for key in ("max_cost", "mean_cost", "optimal")}
+
+
 def whole_command(path: Path, n: int, t: int) -> Result:
-    """The median of three runs of `meshkey plan`, from its start to its exit."""
-    runs = []
-    for _ in range(3):
-        words = [MESHKEY, "plan", path, f"--cores={n}", f"--threshold={t}", "--json"]
-        started = time.perf_counter()
-        with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-            assert process.stdout
-            plan = json.load(process.stdout)
-            _, _, usage = os.wait4(process.pid, 0)
-        runs.append(
-            {
-                "seconds": usage.ru_utime + usage.ru_stime,
-                "wall_seconds": time.perf_counter() - started,
-                "megabytes": usage.ru_maxrss * 1024 / 1e6,
-                "max_cost": plan["max_cost"],
-                "optimal": plan["optimal"],
-            }
-        )
-    return sorted(runs, key=lambda run: run["seconds"])[1]
+    """The median of three runs of `meshkey plan`, taking turns with the last release."""
+    release = Path(os.environ["MESHKEY_RELEASE"]) / "bin/meshkey"
+    turns = [[run_once(each, path, n, t) for each in (MESHKEY, release)] for _ in range(3)]
+    ours, theirs = (
+        sorted(runs, key=lambda run: run["seconds"])[1] for runs in zip(*turns, strict=True)
+    )
+    return ours | {
+        "release": theirs,
+        "over_release": ours["seconds"] / theirs["seconds"],
+        "as_good": same(ours["max_cost"], theirs["max_cost"])
+        and ours["mean_cost"] <= 1.01 * theirs["mean_cost"],
+    }
+
+
+def no_worse(runs: list[Result]) -> bool:
+    return all(run["optimal"] and run["as_good"] and run["over_release"] <= 1 for run in runs)
+
+
+def generated(routers: int, n: int, t: int) -> Result:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "links.csv"
+        subprocess.run([MESHKEY, "generate", f"--routers={routers}", "--out", path], check=True)
+        return {"routers": routers} | whole_command(path, n, t)
+
+
+def told(run: Result) -> str:
+    return (
+        f"{run['seconds']:.2f} s, {run['megabytes']:.0f} MB, {run['over_release']:.2f} of release"
+    )
 
 
 def known_optima(prefix: str | tuple[str, ...]) -> Iterator[tuple[Path, int, int, float]]:
@@ -76,18 +100,22 @@ def ratio(runs: list[Result], rival: str) -> float:
 
 def large() -> Result:
     """10,000 routers, (7,4): optimal in 10 s and 500 MB, and in 20 times the time of 1,000."""
-    runs = []
-    with tempfile.TemporaryDirectory() as folder:
-        for routers in (1000, 10_000):
-            path = Path(folder) / "links.csv"
-            subprocess.run([MESHKEY, "generate", f"--routers={routers}", "--out", path], check=True)
-            runs.append({"routers": routers} | whole_command(path, 7, 4))
-    small, big = runs
+    runs = small, big = [generated(routers, 7, 4) for routers in (1000, 10_000)]
     growth = big["seconds"] / small["seconds"]
     return {
-        "met": big["optimal"] and big["seconds"] < 10 and big["megabytes"] < 500 and growth <= 20,
-        "summary": f"{big['seconds']:.1f} s, {big['megabytes']:.0f} MB, {growth:.1f} times 1,000",
+        "met": no_worse(runs) and big["seconds"] < 10 and big["megabytes"] < 500 and growth <= 20,
+        "summary": f"{told(big)}, {growth:.1f} times 1,000",
         "runs": runs,
+    }
+
+
+def huge() -> Result:
+    """100,000 routers, (7,4): optimal in 0.6 of the release's time, and in 500 MB."""
+    run = generated(100_000, 7, 4)
+    return {
+        "met": no_worse([run]) and run["over_release"] <= 0.6 and run["megabytes"] <= 500,
+        "summary": f"{told(run)}, which takes {run['release']['megabytes']:.0f} MB",
+        "runs": [run],
     }
 
 
@@ -96,8 +124,8 @@ def aachen() -> Result:
     path, n, t, optimum = next(each for each in known_optima("freifunk-aachen") if each[1] == 7)
     run = whole_command(path, n, t)
     return {
-        "met": run["optimal"] and same(run["max_cost"], optimum) and run["seconds"] < 2,
-        "summary": f"{run['seconds']:.2f} s",
+        "met": no_worse([run]) and same(run["max_cost"], optimum) and run["seconds"] < 2,
+        "summary": told(run),
         "runs": [run],
     }
 
@@ -109,10 +137,11 @@ def pmed() -> Result:
         for path, n, t, optimum in known_optima("pmed")
     ]
     slowest = max(runs, key=lambda run: run["seconds"])
-    right = all(run["optimal"] and same(run["max_cost"], run["published"]) for run in runs)
+    right = all(same(run["max_cost"], run["published"]) for run in runs)
+    most = max(run["over_release"] for run in runs)
     return {
-        "met": right and slowest["seconds"] < 10,
-        "summary": f"slowest of {len(runs)}: {slowest['file']}, {slowest['seconds']:.1f} s",
+        "met": right and no_worse(runs) and slowest["seconds"] < 10,
+        "summary": f"at most {slowest['seconds']:.1f} s, and {most:.2f} of the release",
         "runs": runs,
     }
 
@@ -168,7 +197,7 @@ def spopt() -> Result:
 
 
 # Commands come first: the peak memory of a child counts that of its parent.
-CASES = {case.__name__: case for case in (large, aachen, pmed, paper, spopt)}
+CASES = {case.__name__: case for case in (large, aachen, pmed, huge, paper, spopt)}
 
 
 @click.command(help=__doc__)

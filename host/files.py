@@ -16,10 +16,11 @@ MOST_OPEN_FILES = 1 << 16
 def read_bytes(path: Path, limit: int = 1 << 20) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(limit + 1)
+            is_large = os.fstat(file.fileno()).st_size > limit
+            data = b"" if is_large else file.read(limit + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > limit:
+    if is_large or len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB")
     return data
 

@@ -16,6 +16,10 @@ MAX_LENGTH = 100
 _SECONDS = {"": 1, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
+class AmbiguousNumber(ValueError):
+    """Only the file's decimal mark tells what it is."""
+
+
 def parse_number(text: str, decimal: str | None = ".") -> float:
     """`decimal` is the mark that the rest of the file uses, or None if that is not known.
 
@@ -28,23 +32,30 @@ def parse_number(text: str, decimal: str | None = ".") -> float:
             plain = plain.replace(mark, "")
         elif mark != decimal:
             whole = plain.replace(mark, "")
-            raise ValueError(f"{text!r} is ambiguous: write {whole}, or {plain}0 for a fraction")
+            raise AmbiguousNumber(
+                f"{text!r} is ambiguous: write {whole}, or {plain}0 for a fraction"
+            )
     plain = plain.replace(",", ".")
     if not _NUMBER.fullmatch(plain) or not math.isfinite(number := float(plain)):
         raise ValueError(f"{text!r} is not a number")
     return number
 
 
-def parse_rate(text: str, decimal: str | None = ".") -> float:
-    """Mbit/s, from "54", "54 Mbit/s", "5,5 Mbps", "1 Gb/s", "600k" and the like."""
+def parse_rate(text: str, decimal: str | None = ".", bare: float = 1.0) -> float:
+    """Mbit/s, from "54", "54 Mbit/s", "5,5 Mbps", "1 Gb/s", "600k" and the like.
+
+    A number with no unit is in units of `bare` Mbit/s.
+    """
     parts = _RATE.fullmatch(_plain(text))
     assert parts  # every part is optional
     if parts["unit"] and not _BITS.fullmatch(parts["unit"]):
         raise ValueError(f"{text!r} is not a rate in bits a second, such as 54 Mbit/s")
-    prefix = parts["prefix"] if parts["unit"] else parts["short"] or "m"
+    prefix = parts["prefix"] if parts["unit"] else parts["short"]
     if not re.fullmatch(r"[-+0-9 ',.eE]+", parts["number"]):
         raise ValueError(f"{text!r} is not a rate, such as 54 Mbit/s")
-    rate = parse_number(parts["number"], decimal) * _MBPS[prefix.lower()]
+    rate = parse_number(parts["number"], decimal) * (
+        bare if prefix is None else _MBPS[prefix.lower()]
+    )
     if not 0 <= rate < math.inf:
         raise ValueError(f"{text!r} is not a rate: it must be 0 or more")
     return rate
@@ -63,7 +74,8 @@ def _plain(text: str) -> str:
     """Word processors put in their own spaces, minus signs and apostrophes."""
     if len(text) > MAX_LENGTH:
         raise ValueError(f"{text[:20]!r}... is too long for a number")
-    text = unicodedata.normalize("NFKC", text).translate(str.maketrans("−–’", "--'"))
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(str.maketrans("−–’", "--'"))
     return " ".join(text.split())
 
 

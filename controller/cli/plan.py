@@ -1,15 +1,15 @@
 """`meshkey plan`."""
 
-import signal
+import threading
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
 from ...host.errors import InputError
-from ...host.names import split_list
 from ..views.output import print_json, warn
-from ..views.progress import search_progress
+from ..views.progress import progress_of
 from .options import (
     Seconds,
     cores_option,
@@ -18,10 +18,12 @@ from .options import (
     threshold_option,
     timeout_option,
 )
-from .options.radio import RadioOptions, radio_options
+from .options.interrupts import stoppable
+from .options.maps import MapOptions, map_options
 
 if TYPE_CHECKING:
-    import networkx as nx
+    from ..placement import Plan
+    from ..topology.meshmap import MeshMap
 
 FILE = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
 Words = tuple[str, ...]
@@ -60,10 +62,8 @@ def _output(ctx: click.Context, param: click.Parameter, path: Path | None) -> Pa
 @click.option("--marks", type=FILE, help="A CSV that lists routers with such marks, or positions.")
 @click.option("--evaluate", "own", multiple=True, metavar="A,B,C", help="Score these cores.")
 @click.option("--metric", type=click.Choice(["rate", "hop"]), default="rate", show_default=True)
-@click.option("--without", multiple=True, metavar="TYPE", help="Leave out links such as vpn.")
 @click.option("--component", metavar="ROUTER", help="Plan its part of the map, not the largest.")
-@click.option("--encoding", metavar="NAME", help="Of a file that is not Unicode, such as cp1250.")
-@radio_options
+@map_options
 @click.option("--time-limit", type=Seconds(0), help="Then settle for the best so far.")
 @click.option(
     "--model",
@@ -92,10 +92,8 @@ def plan(
     marks: Path | None,
     own: Words,
     metric: str,
-    without: Words,
     component: str | None,
-    encoding: str | None,
-    radio: RadioOptions,
+    reading: MapOptions,
     time_limit: float | None,
     model: Literal["search", "paper"],
     write_lp: Path | None,
@@ -105,17 +103,16 @@ def plan(
 ) -> None:
     """Find the best cores, (5,3) by default. Changes nothing.
 
-    FILE, or - for stdin, is NetJSON, meshviewer JSON, OLSR jsoninfo, batadv-vis, GraphML, a CSV of
-    links, or positions as CSV or GeoJSON. Without it, the live mesh is surveyed.
+    FILE, or - for stdin, is NetJSON, meshviewer.json, graph.json, OLSR's jsoninfo or txtinfo,
+    batadv-vis, GraphML, node-link JSON, GeoJSON, or a CSV of links or positions. Without it, the
+    live mesh is surveyed. Ctrl-C gives the best plan so far.
     """
-    # Python would hear of Ctrl-C only when the solver returns, and there is nothing to tidy up.
-    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
     from ..placement import evaluate, place
+    from ..placement.left_out import reasons_left_out
     from ..placement.naming import find_router, find_routers, mark_routers, mark_sites
-    from ..topology.formats import add_router_list, read_topology
-    from ..topology.radio import RadioModel
-    from ..views.plan import describe_plan
+    from ..placement.network import planned_part
+    from ..topology.formats import add_router_list
+    from ..views.plan import describe_plan, most_left_out
 
     if own and (keep or component or write_lp or model == "paper"):
         raise click.UsageError(
@@ -123,62 +120,70 @@ def plan(
         )
     if max_moves is not None and not keep:
         raise click.UsageError("--max-moves needs today's cores, in --keep")
-    if file is not None:
-        radio_model = RadioModel(**radio) if radio else None
-        graph = read_topology(
-            file, without=split_list(",".join(without)), radio=radio_model, encoding=encoding
-        )
-    elif without or radio:
-        raise click.UsageError("--without and the radio model's options need a FILE")
-    else:
-        graph = _live_graph(directory, timeout)
+    mesh = _file_map(file, reading) if file else _live_map(directory, timeout, reading)
     if marks:
-        add_router_list(graph, marks, encoding)
-    mark_routers(graph, tamper_resistant, "tamper_resistant", True)
-    mark_routers(graph, no_core, "no_core", True)
-    mark_sites(graph, site)
-    warn(*graph.graph["warnings"])
+        add_router_list(mesh, marks, reading.encoding)
+    mark_routers(mesh, tamper_resistant, "tamper_resistant", True)
+    mark_routers(mesh, no_core, "no_core", True)
+    mark_sites(mesh, site)
+    chosen, kept = find_routers(mesh, own), find_routers(mesh, keep)
+    if chosen and cores not in (None, len(chosen)):
+        raise InputError(f"--evaluate names {len(chosen)} cores, but --cores is {cores}")
+    around = None if component is None else find_router(mesh, component)
+    planned = planned_part(mesh, next((each for each in chosen if each in mesh.routers), around))
+    foremost = most_left_out(int(planned.sum()), reasons_left_out(mesh, planned))
+    warn(*foremost, *mesh.warnings)
 
     hops = metric == "hop"
-    with search_progress("hops" if hops else graph.graph["unit"]) as progress:
-        common: dict[str, Any] = {
-            "survive": survive,
-            "hops": hops,
-            "time_limit": time_limit,
-            "progress": progress,
-        }
-        if own:
-            chosen = find_routers(graph, own)
-            if cores not in (None, len(chosen)):
-                raise InputError(f"--evaluate names {len(chosen)} cores, but --cores is {cores}")
-            found = evaluate(graph, chosen, threshold or len(chosen) // 2 + 1, **common)
-        else:
-            found = place(
-                graph,
+    common: dict[str, Any] = {"survive": survive, "hops": hops, "time_limit": time_limit}
+
+    def search(stop: threading.Event) -> "Plan":
+        with progress_of("Searching", "hops" if hops else mesh.unit) as progress:
+            common.update(progress=progress, stop=stop)
+            if own:
+                return evaluate(mesh, chosen, threshold or len(chosen) // 2 + 1, **common)
+            return place(
+                mesh,
                 *service_size(cores, threshold),
-                keep=find_routers(graph, keep),
+                keep=kept,
                 max_moves=max_moves,
-                component=None if component is None else find_router(graph, component),
+                component=around,
                 model=model,
                 lp_file=write_lp,
                 **common,
             )
+
+    found = stoppable(search)
     warn(*found.warnings)
     if as_json:
-        print_json(found)
+        print_json(replace(found, warnings=foremost + found.warnings))
     else:
-        click.echo(describe_plan(found, dict(graph.nodes(data="label"))))
+        labels = {name: each.get("label") for name, each in mesh.routers.items()}
+        click.echo(describe_plan(found, labels))
     if plot:
         from ..views.plot import draw_plan
 
-        draw_plan(graph, found, plot, hops=hops)
+        with progress_of("Drawing"):
+            draw_plan(mesh, found, plot, hops=hops)
 
 
-def _live_graph(directory: Path, timeout: float) -> "nx.DiGraph":
+def _file_map(file: Path, reading: MapOptions) -> "MeshMap":
+    if str(file) == "-":  # The wait may be for whoever types.
+        return reading.read(file)
+    with progress_of("Reading"):
+        return reading.read(file)
+
+
+def _live_map(directory: Path, timeout: float, reading: MapOptions) -> "MeshMap":
     """Planning a file loads nothing of the protocol."""
     from ..mesh.calls import over_mqtt
     from ..mesh.inventory import InventoryCopy
     from ..mesh.live_map import as_graph, take_map
+    from ..topology.graphs import as_map
 
+    reading.check_without_file()
+    if reading.radio:
+        raise click.UsageError("the radio model's options need a FILE")
     inventory = InventoryCopy(directory)
-    return as_graph(take_map(inventory, over_mqtt(inventory, timeout), warn))
+    graph = as_graph(take_map(inventory, over_mqtt(inventory, timeout), warn))
+    return replace(as_map(graph), warnings=graph.graph["warnings"])

@@ -13,19 +13,20 @@ from click.core import ParameterSource
 from ...host.errors import InputError
 from ...host.names import split_list
 from ..placement import place
-from ..placement.network import check_known
+from ..placement.left_out import reasons_left_out
+from ..placement.network import check_known, planned_part
 from ..simulation.forecast import check_service, forecast
 from ..simulation.network import MEDIAN_MBPS, SENSE_METRES, Network
 from ..simulation.paper import Run, run, summarise, write_tables
 from ..simulation.scenarios import scenarios
-from ..topology.formats import read_topology
 from ..topology.generate import RANDOM_RADIO, random_mesh
-from ..topology.radio import RadioModel
+from ..topology.graphs import as_map, to_graph
 from ..views.forecast import assumptions, print_forecast
 from ..views.output import print_json, warn
-from ..views.progress import search_progress, track_steps
+from ..views.plan import most_left_out
+from ..views.progress import progress_of, track_steps
 from .options import cores_option, json_option, service_size, threshold_option
-from .options.radio import RadioOptions, radio_options
+from .options.maps import MapOptions, map_options
 
 
 class _Amount(click.FloatRange):
@@ -45,10 +46,8 @@ class _Amount(click.FloatRange):
 @threshold_option
 @click.option("--place", "chosen", metavar="A,B,C", help="These cores, not the planner's.")
 @click.option("--metric", type=click.Choice(["rate", "hop"]), default="rate")
-@click.option("--without", metavar="TYPE", help="Leave out links such as vpn.")
 @click.option("--component", metavar="ROUTER", help="Its part of the map, not the largest.")
-@click.option("--encoding", metavar="NAME", help="Of a file that is not Unicode, such as cp1250.")
-@radio_options
+@map_options
 @click.option(
     "--load", "load_mbps", type=_Amount(0, 100), default=0, help="Mbit/s of UDP in each flow."
 )
@@ -142,10 +141,8 @@ def _forecast_mesh(
     threshold: int | None,
     chosen: str | None,
     metric: str,
-    without: str | None,
     component: str | None,
-    encoding: str | None,
-    radio: RadioOptions,
+    reading: MapOptions,
     sense: float,
     median_rate: float,
     as_json: bool,
@@ -157,17 +154,20 @@ def _forecast_mesh(
     cores, threshold = service_size(len(names) or cores, threshold)
     check_service(cores, threshold)
     if file:
-        model, kinds = RadioModel(**radio) if radio else None, split_list(without or "")
-        graph = read_topology(file, without=kinds, radio=model, encoding=encoding)
-    elif without or encoding:
-        raise InputError("--without and --encoding need a FILE")
+        graph = to_graph(reading.read(file))
+    elif reading.encoding:
+        raise InputError("--encoding needs a FILE")
     else:
-        graph = random_mesh(40, trial["seed"], radio=replace(RANDOM_RADIO, **radio))
-    warn(*graph.graph["warnings"])
+        reading.check_without_file()
+        graph = random_mesh(40, trial["seed"], radio=replace(RANDOM_RADIO, **reading.radio))
     for name in names:
         check_known(graph, name, "place a core on")
+    if component is not None and component not in graph:
+        raise InputError(f"{component!r} is not a router of this map")
+    part = planned_part(mesh := as_map(graph), component or next(iter(names), None))
+    warn(*most_left_out(int(part.sum()), reasons_left_out(mesh, part)), *graph.graph["warnings"])
     if not names:
-        with search_progress("hops" if hops else graph.graph["unit"]) as progress:
+        with progress_of("Searching", "hops" if hops else graph.graph["unit"]) as progress:
             plan = place(graph, cores, threshold, hops=hops, component=component, progress=progress)
         names = plan.cores
     network = Network(

@@ -19,9 +19,9 @@ from ...protocol.wire.manifest import Schedule
 from ..mesh.enrolment import enrol
 from ..mesh.inventory import Inventory
 from ..placement import largest_component
+from ..topology.costs import MS_AT_ONE_MBPS
 from ..topology.formats import read_topology
 from ..topology.generate import random_mesh
-from ..topology.graph import MS_AT_ONE_MBPS
 
 HOST = "127.0.0.1"
 MAX_ROUTERS = 64

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from ...host.errors import OperationError
-from ..topology.graph import MS_AT_ONE_MBPS
+from ..topology.costs import MS_AT_ONE_MBPS
 from .calls import Call, Warn
 from .inventory import Inventory
 from .marks import marks

@@ -105,11 +105,12 @@ def _solve(
     for row, least in zip(reach, need, strict=True):
         among = every[row]
         solver.addRow(least, highspy.kHighsInf, len(among), among, ones)  # (4), (6), (7)
+    solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(deadline.is_stopped))
     solver.run()
     status = solver.getModelStatus()
     if status == highspy.HighsModelStatus.kInfeasible:
         return None
-    if status == highspy.HighsModelStatus.kTimeLimit:
+    if status.name in ("kTimeLimit", "kInterrupt"):
         raise OutOfTime
     if status != highspy.HighsModelStatus.kOptimal:
         raise OperationError(f"the solver gave no usable answer ({status.name})")

@@ -11,9 +11,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..topology.meshmap import Floats
 from .deadline import Deadline
 from .demands import Counts, Demands
-from .network import SLACK, Floats
+from .network import SLACK
 from .swaps import Shortfall
 
 FEW_WALKS, MANY_WALKS = 6, 48

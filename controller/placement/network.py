@@ -4,43 +4,53 @@ Routers are numbered in the order of their names, and nothing later sees the ord
 graph was built. That is why the same map gives the same plan, whatever the order of its lines.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from difflib import get_close_matches
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from ...host.errors import InputError
-from ..topology.graph import MS_AT_ONE_MBPS, check_value, is_usable
+from ..topology.costs import BY_HOPS
+from ..topology.graphs import as_map
+from ..topology.meshmap import MAX_ROUTERS, Floats, MeshMap, Router, parts_of
 
-Floats = NDArray[np.float64]
+if TYPE_CHECKING:
+    import networkx as nx
+
 Flags = NDArray[np.bool_]
-Router = Any
-"""A node of the graph: a string in every map that is read from a file."""
 
 # Sums of the same costs in another order differ by rounding, and count as equal.
 SLACK = 1 + 1e-10
-MAX_ROUTERS = 200_000
 MAX_CACHED_DISTANCES = 8_000_000
 
 
-def largest_component(graph: nx.Graph) -> list[Router]:
+def largest_component(graph: "nx.Graph | MeshMap") -> list[Router]:
     """The routers of the largest connected part, in order. A tie goes to the first name."""
-    return min(_components(graph), key=lambda part: (-len(part), str(part[0])), default=[])
+    mesh = as_map(graph, hops=True)
+    return [mesh.names[each] for each in np.flatnonzero(planned_part(mesh))]
 
 
-def _components(graph: nx.Graph) -> list[list[Router]]:
-    find = nx.weakly_connected_components if graph.is_directed() else nx.connected_components
-    return [sorted(part, key=str) for part in find(graph)]
+def planned_part(mesh: MeshMap, component: Router = None) -> Flags:
+    """For each router, whether it has a path to `component`, or else is in the largest part."""
+    if not mesh.names:
+        return np.zeros(0, dtype=bool)
+    parts = parts_of(len(mesh.names), [mesh.links[:2]])
+    if component is None:
+        member = int(np.bincount(parts)[parts].argmax())
+    else:
+        check_known(mesh.routers, component, "plan the component of")
+        member = mesh.names.index(component)
+    planned: Flags = parts == parts[member]
+    return planned
 
 
-def check_known(graph: nx.Graph, name: Router, purpose: str) -> None:
-    if name not in graph:
-        alike = get_close_matches(str(name), [str(each) for each in graph], 1, 0.75)
+def check_known(routers: Collection[Router], name: Router, purpose: str) -> None:
+    if name not in routers:
+        alike = get_close_matches(str(name), [str(each) for each in routers], 1, 0.75)
         hint = f"; did you mean {alike[0]!r}?" if alike else ""
         raise InputError(f"cannot {purpose} {name!r}: there is no such router{hint}")
 
@@ -48,24 +58,23 @@ def check_known(graph: nx.Graph, name: Router, purpose: str) -> None:
 class Network:
     """The routers of one component, by number, with their distances computed on demand."""
 
-    def __init__(self, graph: nx.Graph, *, hops: bool = False, component: Router = None) -> None:
-        if len(graph) > MAX_ROUTERS:
-            raise InputError(f"{len(graph):,} routers are more than the limit of {MAX_ROUTERS:,}")
-        if component is None:
-            self.names = largest_component(graph)
-        else:
-            check_known(graph, component, "plan the component of")
-            self.names = next(part for part in _components(graph) if component in part)
-        self.graph = graph
+    def __init__(
+        self, graph: "nx.Graph | MeshMap", *, hops: bool = False, component: Router = None
+    ) -> None:
+        mesh = self.mesh = as_map(graph, hops=hops)
+        if (count := len(mesh.names)) > MAX_ROUTERS:
+            raise InputError(f"{count:,} routers are more than the limit of {MAX_ROUTERS:,}")
+        self.planned = planned_part(mesh, component)
+        """For each router of the map, whether it is one of these."""
+        self.names = [mesh.names[each] for each in np.flatnonzero(self.planned).tolist()]
         self.size = len(self.names)
         self.numbers = {name: number for number, name in enumerate(self.names)}
-        attribute = None if hops else _cost_attribute(graph)
-        self.unit: str = {None: "hops", "rate_mbps": "ms"}.get(attribute) or graph.graph.get(
-            "unit", "cost"
-        )
-        self.links = self._cost_matrix(attribute)
+        if flawed := [name for name in mesh.flaws if name in self.numbers]:
+            raise InputError(mesh.flaws[min(flawed, key=str)])
+        self.unit, self.cost_basis = ("hops", BY_HOPS) if hops else (mesh.unit, mesh.cost_basis)
+        self.links = self._cost_matrix(hops)
         back = self.links.T.tocsr()
-        self._back = back if (back != self.links).nnz else None
+        self._back = None if np.array_equal(back.data, self.links.data) else back
         self._rows: dict[int, Floats] = {}
 
     def rows(self, routers: Sequence[int]) -> Floats:
@@ -93,37 +102,12 @@ class Network:
         return paths
 
     def marks(self, attribute: str) -> list[Any]:
-        return [self.graph.nodes[name].get(attribute) for name in self.names]
+        return [self.mesh.routers[name].get(attribute) for name in self.names]
 
-    def _cost_matrix(self, attribute: str | None) -> csr_array:
-        """The cheapest of parallel links counts, and a link given once holds both ways."""
-        links = [
-            (self.numbers[source], self.numbers[target], data.get(attribute))
-            for source, target, data in self.graph.edges(self.names, data=True)
-            if source != target
-        ]
-        sources = np.array([link[0] for link in links], dtype=np.int64)
-        targets = np.array([link[1] for link in links], dtype=np.int64)
-        costs = np.ones(len(links)) if attribute is None else self._costs(links, attribute)
-        guessed = np.repeat([False, self.graph.is_directed()], len(links))
-        pairs = np.concatenate([sources * self.size + targets, targets * self.size + sources])
-        costs = np.tile(costs, 2)
-        order = np.lexsort((costs, guessed, pairs))
-        pairs, first = np.unique(pairs[order], return_index=True)
-        ends = np.array(np.divmod(pairs, max(self.size, 1)), dtype=np.int32)
-        return csr_array((costs[order][first], tuple(ends)), shape=(self.size, self.size))
-
-    def _costs(self, links: list[tuple[int, int, Any]], attribute: str) -> Floats:
-        for source, target, value in links:
-            if not is_usable(value):
-                where = f"the link from {self.names[source]!r} to {self.names[target]!r}"
-                check_value(value, attribute, where)
-        values = np.array([link[2] for link in links], dtype=float)
-        return MS_AT_ONE_MBPS / values if attribute == "rate_mbps" else values
-
-
-def _cost_attribute(graph: nx.Graph) -> str | None:
-    for attribute in ("cost", "rate_mbps", "weight"):
-        if any(attribute in data for _, _, data in graph.edges(data=True)):
-            return attribute
-    return None
+    def _cost_matrix(self, hops: bool) -> csr_array:
+        sources, targets, costs, _ = self.mesh.links
+        inside, numbers = self.planned[sources], np.cumsum(self.planned, dtype=np.int32) - 1
+        degrees = np.bincount(sources, minlength=len(numbers))[self.planned]
+        starts = np.concatenate([[0], np.cumsum(degrees)]).astype(np.int32)
+        costs = np.ones(starts[-1]) if hops else costs[inside]
+        return csr_array((costs, numbers[targets[inside]], starts), shape=(self.size, self.size))

@@ -2,7 +2,9 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
+import highspy
 import numpy as np
 import pulp
 
@@ -52,11 +54,17 @@ class PaperModel:
     def solve(self, deadline: Deadline) -> tuple[list[int] | None, float]:
         """The best cores found, if any, and a lower bound: infinity if they are optimal."""
         limit = deadline.left if math.isfinite(deadline.left) else None
-        self._model.solve(pulp.HiGHS(msg=False, gapRel=0, gapAbs=0, timeLimit=limit))
+
+        def heed(kind: object, text: str, state: object, answer: Any, data: object) -> None:
+            answer.user_interrupt = deadline.is_stopped
+
+        asked = [highspy.cb.HighsCallbackType.kCallbackMipInterrupt]
+        options = {"gapRel": 0, "gapAbs": 0, "timeLimit": limit, "callbacksToActivate": asked}
+        self._model.solve(pulp.HiGHS(msg=False, callbackTuple=(heed, None), **options))
         # PuLP's own status reads "Optimal" after a time limit too, so HiGHS is asked.
         solver = self._model.solverModel
         status = solver.getModelStatus().name
-        if status not in ("kOptimal", "kTimeLimit"):
+        if status not in ("kOptimal", "kTimeLimit", "kInterrupt"):
             raise OperationError(f"the solver gave no usable answer ({status})")
         cores = [i for i, y in enumerate(self._y) if (y.value() or 0) > 0.5]
         bound = max(float(solver.getInfo().mip_dual_bound), 0)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from .network import Router
+from ..topology.meshmap import Router
 
 
 @dataclass(frozen=True)
@@ -45,3 +45,9 @@ class Plan:
     weak_points: list[WeakPoint] = field(repr=False)
     delays: dict[Router, float] = field(repr=False)
     """Each router's distance to a quorum, with every core up."""
+    cost_basis: str = field(default="", compare=False)
+    """What a link was taken to cost, in words."""
+    modelled: bool = field(default=False, compare=False)
+    """The links are the radio model's, not the map's."""
+    left_out_why: dict[str, int] = field(default_factory=dict)
+    """How many of `left_out` each reason accounts for."""

@@ -1,31 +1,37 @@
 """From a request to a plan: check it, search, and score the answer."""
 
+import threading
 import time
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-import networkx as nx
 import numpy as np
 
 from ...host.errors import InputError
 from ...host.names import name_some
+from ..topology.graphs import as_map
+from ..topology.meshmap import MeshMap, Router
 from .cuts import weak_points
 from .deadline import Deadline
+from .left_out import reasons_left_out
 from .mean import lower_mean
-from .network import SLACK, Network, Router, check_known
+from .network import SLACK, Network, check_known
 from .plan import Plan, WeakPoint
 from .rules import Rules, keeping_rule, marked_rules
 from .search import Progress, Search
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 MAX_CORES = 1000
 
 
 def place(
-    graph: nx.Graph,
+    graph: "nx.Graph | MeshMap",
     cores: int,
     threshold: int,
     *,
@@ -38,6 +44,7 @@ def place(
     model: Literal["search", "paper"] = "search",
     lp_file: Path | None = None,
     progress: Progress | None = None,
+    stop: threading.Event | None = None,
 ) -> Plan:
     """The best `cores` routers of `graph` to be cores, of which any `threshold` are a quorum.
 
@@ -52,10 +59,11 @@ def place(
     model: "paper" solves the paper's integer program, slowly, and leaves the mean as it falls.
     lp_file: where to write that program.
     progress: called with the `max_cost` of each better placement.
+    stop: once another thread sets it, the best placement so far is returned.
 
     Raises a ValueError that names the cause if the request is wrong or cannot be met.
     """
-    started, deadline = time.perf_counter(), _deadline(time_limit)
+    started, deadline = time.perf_counter(), _deadline(time_limit, stop)
     if model not in ("search", "paper"):
         raise InputError(f"the model must be 'search' or 'paper', not {model!r}")
     network = Network(graph, hops=hops, component=component)
@@ -96,7 +104,7 @@ def place(
 
 
 def evaluate(
-    graph: nx.Graph,
+    graph: "nx.Graph | MeshMap",
     cores: Collection[Router],
     threshold: int,
     *,
@@ -104,18 +112,19 @@ def evaluate(
     hops: bool = False,
     time_limit: float | None = None,
     progress: Progress | None = None,
+    stop: threading.Event | None = None,
 ) -> Plan:
     """Score the given cores, in the connected part where they lie. The options are `place`'s.
 
     The plan's `lower_bound` is the optimum, for comparison. A broken constraint is a warning.
     """
-    started, deadline = time.perf_counter(), _deadline(time_limit)
-    names = _names(cores, "cores")
+    started, deadline = time.perf_counter(), _deadline(time_limit, stop)
+    names, mesh = _names(cores, "cores"), as_map(graph, hops=hops)
     for name, count in Counter(names).items():
-        check_known(graph, name, "evaluate")
+        check_known(mesh.routers, name, "evaluate")
         if count > 1:
             raise InputError(f"cannot evaluate {name!r}: it is named twice")
-    network = Network(graph, hops=hops, component=names[0] if names else None)
+    network = Network(mesh, hops=hops, component=names[0] if names else None)
     if apart := [name for name in names if name not in network.numbers]:
         raise InputError(f"cannot evaluate {apart[0]!r}: it has no path to {names[0]!r}")
     _check_size(network, len(names), threshold, survive)
@@ -137,10 +146,10 @@ def evaluate(
     )
 
 
-def _deadline(seconds: float | None) -> Deadline:
+def _deadline(seconds: float | None, stop: threading.Event | None) -> Deadline:
     if seconds is not None and not seconds >= 0:
         raise InputError(f"the time limit must be 0 seconds or more, not {seconds}")
-    return Deadline(seconds)
+    return Deadline(seconds, stop)
 
 
 def _names(names: Collection[Router], what: str) -> list[Router]:
@@ -188,9 +197,12 @@ def _score(
         dropped=[],
         constraints=rules.texts(),
         warnings=_warn_of(weak, "router", 1) + _warn_of(weak, "link", 2),
-        left_out=sorted((name for name in network.graph if name not in network.numbers), key=str),
+        left_out=[name for name in network.mesh.names if name not in network.numbers],
         weak_points=weak,
         delays=dict(zip(network.names, after_failures[0].tolist(), strict=True)),
+        cost_basis=network.cost_basis,
+        modelled=network.mesh.modelled,
+        left_out_why=reasons_left_out(network.mesh, network.planned),
     )
 
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from ...host.errors import InputError
 from ...host.names import name_some
-from .network import Flags, Network, Router, check_known
+from ..topology.meshmap import Router
+from .network import Flags, Network, check_known
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def marked_rules(network: Network, n: int, t: int) -> Rules:
     """What the routers' marks ask for."""
     allowed = ~_flags(network, "no_core")
     rules = []
-    if any(mark for _, mark in network.graph.nodes(data="tamper_resistant")):
+    if any(each.get("tamper_resistant") for each in network.mesh.routers.values()):
         hardened = _flags(network, "tamper_resistant")
         text = f"at least {n - t + 1} of the cores on tamper-resistant routers"
         room = f"such routers that may be cores: {(hardened & allowed).sum()}"
@@ -95,7 +96,7 @@ def keeping_rule(
     network: Network, rules: Rules, keep: Collection[Router], max_moves: int | None
 ) -> Rule:
     for name in keep:
-        check_known(network.graph, name, "keep")
+        check_known(network.mesh.routers, name, "keep")
     kept = np.array([name in keep for name in network.names]) & rules.allowed
     lost = {
         name: "is marked no_core" if name in network.numbers else "is outside the planned component"

@@ -10,9 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..topology.meshmap import Floats
 from .deadline import Deadline
 from .demands import Counts
-from .network import Flags, Floats
+from .network import Flags
 
 
 class Shortfall:

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from ...host.errors import InputError
 from ..placement import largest_component
-from ..topology.graph import MS_AT_ONE_MBPS
+from ..topology.costs import MS_AT_ONE_MBPS
 
 SENSE_METRES = 550.0
 # For a map that has costs but no rates: the middle of 802.11a's range.
@@ -37,8 +36,6 @@ class Network:
         sense_metres: float = SENSE_METRES,
         median_mbps: float = MEDIAN_MBPS,
     ) -> None:
-        if around is not None and around not in graph:
-            raise InputError(f"{around!r} is not a router of this map")
         self.names: list[str] = (
             sorted({around, *nx.descendants(graph, around)}) if around else largest_component(graph)
         )

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import networkx as nx
 
 from ..placement import place
+from ..topology.builder import MapBuilder
 from ..topology.generate import GRID_RADIO, RANDOM_RADIO, grid_mesh, random_mesh
-from ..topology.graph import GraphBuilder
+from ..topology.graphs import to_graph
 from ..topology.radio import RadioModel, link_by_radio
 from .network import SENSE_METRES, Network
 
@@ -56,10 +57,11 @@ def _paper_mesh(kind: str, routers: int, seed: int) -> nx.DiGraph:
 
 
 def _relinked(layout: nx.DiGraph, radio: RadioModel) -> nx.DiGraph:
-    builder = GraphBuilder("ms")
-    builder.graph.add_nodes_from(layout.nodes(data=True))
+    builder = MapBuilder()
+    for name, attributes in layout.nodes.items():
+        builder.add_router(name, "the scenario", **attributes)
     link_by_radio(builder, radio)
-    return builder.finish()
+    return to_graph(builder.finish())
 
 
 def corners(network: Network, cores: int, seed: int) -> list[str]:

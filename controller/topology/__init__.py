@@ -1,6 +1,9 @@
-"""Maps of a mesh. Each is a directed graph whose edges have a `cost`, in `graph["unit"]`.
+"""Maps of a mesh: reading them from files, and making the paper's.
 
 Start at `formats.py`, which tells a file's format from its contents. A format is one file here,
-with a function that fills a `GraphBuilder` (`graph.py`), and a line in `formats.py`. `fields.py`
-reads the names and units that people use, and `radio.py` makes links from positions.
+with a function that fills a `MapBuilder` (`builder.py`), and a line in `formats.py`. The result is
+a `MeshMap` (`meshmap.py`), which `graphs.py` turns into a networkx graph and back.
+
+Formats whose fields people name as they like share `headings.py`, `fields.py` and `listed.py`.
+`radio.py` makes links from positions.
 """

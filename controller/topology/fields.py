@@ -1,71 +1,97 @@
-"""What maps say of routers and links, under the names and in the spellings that people use."""
+"""The values that a map gives for one router or link, in the spellings that people use."""
 
-import re
+import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
 from ...host.errors import InputError
 from ...host.sheet import clean
-from ...host.units import parse_number, parse_rate
-from .graph import GraphBuilder
+from ...host.units import AmbiguousNumber, parse_number, parse_rate
+from .headings import DOWN_IF_TRUE, STATE_FIELDS, Heading, read_heading
 
-_SPELLINGS = {
-    "source": "source from src",
-    "target": "target to dst destination",
-    "rate": "rate ratembps ratembits mbps bitrate txrate",
-    "cost": "cost weight etx",
-    "type": "type linktype",
-    "name": "name id router node hostname",
-    "x": "x xm",
-    "y": "y ym",
-    "lat": "lat latitude",
-    "lon": "lon lng long longitude",
-    "tamper_resistant": "tamperresistant",
-    "no_core": "nocore",
-    "site": "site",
-}
-_FIELDS = {word: field for field, words in _SPELLINGS.items() for word in words.split()}
 _NOTHING = {"", "-", "–", "—", "none", "null", "n/a", "na", "#n/a", "unknown"}
 _YES = {"true", "yes", "y", "1", "x", "on", "wahr", "ja", "vrai", "oui", "vero", "sì", "sí", "si"}
 _NO = {"false", "no", "n", "0", "off", "falsch", "nein", "faux", "non", "falso"}
+_UP = {
+    *("up", "active", "online", "ok", "working", "connected", "established", "enabled", "live"),
+    *("alive", "reachable"),
+}
+_DOWN = {
+    *("down", "inactive", "offline", "disabled", "broken", "dead", "failed", "disconnected"),
+    *("lost", "unreachable", "removed", "dropped", "retired", "decommissioned", "dismantled"),
+    *("planned", "projected", "proposed", "potential", "reserved", "future", "building"),
+    "under construction",
+}
+_INFINITE = {"inf", "infinite", "infinity", "∞"}
 _LIMITS = {"x": 1e9, "y": 1e9, "lat": 90, "lon": 180}
 
-# A large map repeats a few rates many times.
-_parse_rate = lru_cache(maxsize=1024)(parse_rate)
+Parse = Callable[[str, str | None], float]
 
 
-@lru_cache(maxsize=1024)
-def field_named(heading: str) -> str | None:
-    """`Rate (Mbit/s)` is `rate`. A heading with any other unit than ours names no field."""
-    letters = re.sub(r"[\W_]", "", heading.casefold())
-    if letters in _FIELDS:
-        return _FIELDS[letters]
-    field = _FIELDS.get(re.sub(r"(mbits?|mbps|mbs|deg(rees)?|met(re|er)s|ms)$", "", letters))
-    return field if field in ("rate", "cost", *_LIMITS) else None
+@lru_cache(maxsize=256)
+def choose_headings(keys: tuple[str, ...]) -> dict[str, tuple[str, Heading]]:
+    """For each field, the key that gives it. `cost` beats `weight`."""
+    known = [(key, heading) for key in keys if (heading := read_heading(key))]
+    known.sort(key=lambda each: (-each[1].rank, each[0] == each[1].field, each[0]))
+    return {heading.field: (key, heading) for key, heading in known}
 
 
 class Record:
-    """One router or link. Values may be text, as in CSV, or have their types, as in JSON."""
+    """One router or link. Values may be text, as in CSV, or have their types, as in JSON.
 
-    def __init__(self, values: Mapping[str, Any], where: str, decimal: str | None = ".") -> None:
-        keys = sorted(values, key=lambda key: (key in _SPELLINGS, key))  # `cost` beats `weight`
-        self.values = {field: values[key] for key in keys if (field := field_named(key))}
-        self.where, self._decimal = where, decimal
+    `decimal` gives the file's decimal mark, which is needed only for a number such as 1,234.
+    """
+
+    def __init__(
+        self, values: Mapping[str, Any], where: str, decimal: Callable[[], str | None] = lambda: "."
+    ) -> None:
+        self._values, self.where, self._decimal = values, where, decimal
+        self.headings = choose_headings(tuple(values))
+        if None in values.values():  # A `cost` that is null does not hide a `weight`.
+            given = tuple(key for key, value in values.items() if value is not None)
+            self.headings = self.headings | choose_headings(given)
 
     def text(self, field: str) -> str | None:
-        value = self.values.get(field)
+        value = self._value(field)
         if isinstance(value, dict | list | bool):
             raise InputError(f"{self.where}: {field} must be text or a number")
         return None if value is None else clean(str(value)) or None
 
-    def rate(self) -> float | None:
-        return self._number("rate", _parse_rate)
+    def rate(self, field: str) -> float | None:
+        """In Mbit/s. A unit beside the number beats one in a field of its own or in the heading."""
+        if field not in self.headings:
+            return None
+        heading = self.headings[field][1]
+        scale = (heading if heading.unit else self.unit() or heading).scale
+        return self._number(field, lambda text, decimal: parse_rate(text, decimal, scale))
 
-    def cost(self) -> float:
-        if (cost := self._number("cost", parse_number)) is None:
-            raise InputError(f"{self.where}: the link has no cost")
-        return cost
+    def unit(self) -> Heading | None:
+        """Of the rate, if a field of its own gives one that is known."""
+        unit = self.text("unit")
+        return (read_heading(f"rate {unit}") or read_heading(f"rate {unit}bit")) if unit else None
+
+    def number(self, field: str) -> float | None:
+        def parse(text: str, decimal: str | None) -> float:
+            return math.inf if text.casefold() in _INFINITE else parse_number(text, decimal)
+
+        return self._number(field, parse)
+
+    def is_down(self, skip: Callable[[str, str], None], *, is_router: bool = False) -> bool:
+        fields = sorted(STATE_FIELDS.intersection(self.headings))
+        words = {field: clean(str(self._value(field))).casefold() for field in fields}
+        both = {words.get("up", ""), words.get("down", "")}
+        if all(each[:1].isdigit() for each in both) and both != {"0", "1"}:
+            del words["up"], words["down"]  # They are speeds.
+        if is_router and words.get("connected", "").isdigit():
+            del words["connected"]  # It counts clients.
+        for field, word in words.items():
+            yes, no = (_NO, _YES) if field in DOWN_IF_TRUE else (_YES, _NO)
+            if word in _DOWN or word in no:
+                return True
+            if word not in _UP and word not in yes and word not in _NOTHING:
+                skip("states that are not known, taken to mean up", repr(word[:40]))
+        return False
 
     def marks(self) -> dict[str, Any]:
         flags = {field: self._flag(field) for field in ("tamper_resistant", "no_core")}
@@ -82,49 +108,41 @@ class Record:
                 return known
         return {}
 
+    def _value(self, field: str) -> Any:
+        return self._values[self.headings[field][0]] if field in self.headings else None
+
     def _coordinate(self, field: str) -> float | None:
         def degrees(text: str, _: str | None) -> float:  # never in the thousands
             return parse_number(text.removesuffix("°").replace(",", "."))
 
         def metres(text: str, decimal: str | None) -> float:
-            return parse_number(text.removesuffix("m"), decimal)
+            scale = 1 if text.endswith("m") else self.headings[field][1].scale
+            return parse_number(text.removesuffix("m"), decimal) * scale
 
         value, most = self._number(field, metres if field in "xy" else degrees), _LIMITS[field]
         if value is not None and not -most <= value <= most:
             raise InputError(f"{self.where}: {field} must be within ±{most:g}, not {value:g}")
         return value
 
-    def _number(self, field: str, parse: Callable[[str, str | None], float]) -> float | None:
+    def _number(self, field: str, parse: Parse) -> float | None:
         text = self.text(field)
         if text is None or text.casefold() in _NOTHING:
             return None
         try:
-            return parse(text, self._decimal)
+            try:
+                return parse(text, None)
+            except AmbiguousNumber:
+                return parse(text, self._decimal())
+        except InputError:
+            raise
         except ValueError as error:
             raise InputError(f"{self.where}: the {field} {error}") from None
 
     def _flag(self, field: str) -> bool | None:
-        value = self.values.get(field)
+        if field not in self.headings:
+            return None
+        value = self._value(field)
         word = clean(str(value)).casefold()
         if word not in _YES | _NO | _NOTHING:
             raise InputError(f"{self.where}: {field} must be yes or no, not {value!r}")
         return None if word in _NOTHING else word in _YES
-
-
-def drawn_position(record: Record, builder: GraphBuilder) -> dict[str, float]:
-    """Where a map has its links, positions serve only the plot, so a bad one stops nothing."""
-    try:
-        position = record.position()
-    except InputError:
-        builder.skip("positions that make no sense, ignored", record.where)
-        return {}
-    # Firmware reports 0, 0 for a position that was never set.
-    return {} if position == {"lat": 0, "lon": 0} else position
-
-
-def add_positioned(record: Record, name: str, builder: GraphBuilder) -> None:
-    """A router whose links are to come from the radio model."""
-    position = record.position()
-    if not position:
-        raise InputError(f"{record.where}: {name!r} has no position")
-    builder.add_router(name, record.where, **position, **record.marks())

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 import networkx as nx
 
 from ...host.errors import InputError
-from .graph import GraphBuilder
+from .builder import MapBuilder
+from .graphs import to_graph
+from .meshmap import MeshMap, parts_of
 from .radio import RadioModel, link_by_radio
 
 GRID_METRES = 2000.0
@@ -31,7 +33,8 @@ def grid_mesh(
     rows = next((r for r in range(root, 0, -1) if routers % r == 0 and routers <= 2 * r * r), root)
     columns = math.ceil(routers / rows)
     across, up = side / max(columns - 1, 1), side / max(rows - 1, 1)
-    return _mesh([(i % columns * across, i // columns * up) for i in range(routers)], radio)
+    places = [(i % columns * across, i // columns * up) for i in range(routers)]
+    return to_graph(_mesh(places, radio))
 
 
 def random_mesh(
@@ -43,9 +46,9 @@ def random_mesh(
     )
     rng, tries = random.Random(seed), min(MAX_SCATTERED // routers, MAX_TRIES)
     for _ in range(tries):
-        graph = _mesh([(rng.uniform(0, side), rng.uniform(0, side)) for _ in range(routers)], radio)
-        if nx.is_weakly_connected(graph):
-            return graph
+        mesh = _mesh([(rng.uniform(0, side), rng.uniform(0, side)) for _ in range(routers)], radio)
+        if not parts_of(routers, [mesh.links[:2]]).any():
+            return to_graph(mesh)
     raise InputError(
         f"{routers} routers in a square of {side:.0f} m were not connected in any of {tries} "
         "tries; make the square smaller, or the radios reach farther"
@@ -60,8 +63,8 @@ def _check(routers: int, side: float) -> float:
     return side
 
 
-def _mesh(places: Sequence[tuple[float, float]], radio: RadioModel) -> nx.DiGraph:
-    builder, digits = GraphBuilder("ms"), max(len(str(len(places))), 2)
+def _mesh(places: Sequence[tuple[float, float]], radio: RadioModel) -> MeshMap:
+    builder, digits = MapBuilder(), max(len(str(len(places))), 2)
     for number, (x, y) in enumerate(places, 1):
         builder.add_router(f"r{number:0{digits}}", "the scenario", x=round(x, 2), y=round(y, 2))
     link_by_radio(builder, radio)

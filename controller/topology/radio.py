@@ -3,16 +3,19 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from ...host.errors import InputError
-from .graph import EARTH_METRES, GraphBuilder, check_value
+from .builder import MapBuilder
+from .costs import BY_RATE, check_value
+from .meshmap import Floats
+from .positions import on_the_globe
 
 # Table 1, the Wistron CM9: Mbit/s -> the receiver's sensitivity in dBm.
 CM9: Mapping[float, float] = {54: -71, 48: -73, 36: -75, 24: -80, 18: -83, 12: -85, 9: -87, 6: -88}
-# About 1 GB of graph. 10,000 routers at the paper's density have 60,000.
+# These take about 150 MB. 10,000 routers at the paper's density have 60,000.
 MAX_LINKS = 1_000_000
 
 
@@ -53,15 +56,16 @@ class RadioModel:
         return next((rate for rate, reach in self.reaches() if metres <= reach), None)
 
 
-def link_by_radio(builder: GraphBuilder, radio: RadioModel) -> None:
+def link_by_radio(builder: MapBuilder, radio: RadioModel) -> None:
     """Link every two routers that hear each other. Each has `x` and `y`, or `lat` and `lon`."""
     from scipy.spatial import KDTree  # slow to load, and most maps come with their links
 
-    builder.set_unit("ms")
-    names = list(builder.graph)
+    builder.modelled = True
+    builder.set_costs("ms", f"{BY_RATE}, which the radio model guesses from positions")
+    names = [name for name in builder.routers if name not in builder.offline]
     if not names:
         return
-    points = _points(builder.graph)
+    points = _points([builder.routers[name] for name in names])
     reaches = radio.reaches()
     tree, farthest = KDTree(points), max(reach for _, reach in reaches)
     if (count := (tree.count_neighbors(tree, farthest) - len(names)) // 2) > MAX_LINKS:
@@ -72,18 +76,13 @@ def link_by_radio(builder: GraphBuilder, radio: RadioModel) -> None:
     pairs = tree.query_pairs(farthest * (1 + 1e-9), output_type="ndarray")
     metres = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
     rates = np.select([metres <= reach for _, reach in reaches], [rate for rate, _ in reaches])
-    for (a, b), rate in zip(pairs.tolist(), rates.tolist(), strict=True):
-        if rate:
-            builder.add_link(names[a], names[b], "the radio model", rate=rate)
+    builder.add_rated_links(names, pairs[rates > 0], rates[rates > 0])
 
 
-def _points(graph: nx.DiGraph) -> np.ndarray:
+def _points(routers: list[dict[str, Any]]) -> Floats:
     """In metres. Radio goes straight, so points on the globe are taken in three dimensions."""
-    routers = graph.nodes.values()
-    if not all("lat" in each for each in routers):
-        if not all("x" in each for each in routers):
-            raise InputError("some positions are in metres and others in degrees")
-        return np.array([(each["x"], each["y"]) for each in routers])
-    lat, lon = np.radians([(each["lat"], each["lon"]) for each in routers]).T
-    unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    return np.asarray(EARTH_METRES * unit)
+    if all("lat" in each for each in routers):
+        return on_the_globe([(each["lat"], each["lon"]) for each in routers])
+    if not all("x" in each for each in routers):
+        raise InputError("some positions are in metres and others in degrees")
+    return np.array([(each["x"], each["y"]) for each in routers])

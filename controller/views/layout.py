@@ -6,7 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from ..placement.network import Flags, Floats, Network
+from ..placement.network import Flags, Network
+from ..topology.meshmap import Floats
 
 PIVOTS = 60
 # Relaxing takes a table of all pairs.

@@ -1,7 +1,7 @@
 """What all views share."""
 
 import json
-from dataclasses import asdict, is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 
 import click
@@ -16,7 +16,7 @@ def json_text(result: object) -> str:
 
     def plain(value: object) -> object:
         if is_dataclass(value) and not isinstance(value, type):
-            return asdict(value)
+            return {each.name: getattr(value, each.name) for each in fields(value)}
         if isinstance(value, Path):
             return str(value)
         raise TypeError(f"{type(value).__name__} has no form in JSON")

@@ -10,6 +10,32 @@ if TYPE_CHECKING:
 
 LONGEST_ROW, MOST_ROWS, MOST_NAMES = 70, 9, 5
 Called = Callable[[Any], str]
+# Why routers are left out, and what would keep them.
+_WHY = {
+    "offline": ("offline", ""),
+    "one_sided": ("behind links that work one way only", "--one-sided keeps those"),
+    "without": ("behind links of a type left out as asked", "they stay without --without"),
+    "down": ("behind links that are down", ""),
+    "broken": ("behind broken links", ""),
+    "no_rate": ("behind links with no rate", "a rate for each link keeps those"),
+    "out_of_reach": (
+        "out of the modelled radios' reach",
+        "more --power or --range, or a map with links, keeps those",
+    ),
+    "apart": ("in other parts of the map", "--component ROUTER plans that router's part"),
+    "unlinked": ("with no usable link", ""),
+}
+
+
+def most_left_out(planned: int, reasons: Mapping[str, int]) -> list[str]:
+    """The warning that comes before all others, if it is due."""
+    if (count := sum(reasons.values())) <= planned:
+        return []
+    told = [
+        f"{many:,} {_WHY[why][0]}" + f" ({_WHY[why][1]})" * bool(_WHY[why][1])
+        for why, many in reasons.items()
+    ]
+    return [f"most routers are left out, {count:,} of {count + planned:,}: {'; '.join(told)}"]
 
 
 def describe_plan(plan: "Plan", labels: Mapping[Any, str | None] | None = None) -> str:
@@ -18,7 +44,8 @@ def describe_plan(plan: "Plan", labels: Mapping[Any, str | None] | None = None) 
     def called(name: object) -> str:
         return f"{name} ({label})" if (label := (labels or {}).get(name)) else str(name)
 
-    title = f"({len(plan.cores)},{plan.threshold}) service on {plan.routers} routers"
+    of_all = f" of {plan.routers + len(plan.left_out)}" * bool(plan.left_out)
+    title = f"({len(plan.cores)},{plan.threshold}) service on {plan.routers}{of_all} routers"
     sections = {
         title: _placement(plan, called),
         f"distance to a quorum, in {plan.unit}": _distances(plan, called),
@@ -37,9 +64,15 @@ def _placement(plan: "Plan", called: Called) -> list[tuple[str, str]]:
     entries = {"cores": cores, "obeying": plan.constraints}
     if plan.dropped:
         entries["no longer cores"] = [name_some([called(each) for each in plan.dropped])]
+    entries["links"] = ["modelled, not measured" if plan.modelled else "as listed, not modelled"]
+    entries["a link costs"] = [plan.cost_basis]
+    entries["left out"] = ["no router"]
     if plan.left_out:
         names = name_some([str(each) for each in plan.left_out], MOST_NAMES)
-        entries["left out"] = [f"{names} (no path to the cores)"]
+        reasons = [f"{count} {_WHY[why][0]}" for why, count in plan.left_out_why.items()]
+        entries["left out"] = [f"{len(plan.left_out)} with no path to the cores: {names}", *reasons]
+    if len(plan.left_out) > plan.routers:
+        entries = {"left out": entries["left out"]} | entries
     return [
         ("" if at else label, text)
         for label, texts in entries.items()

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
-import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -13,10 +12,12 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Annotation
+from matplotlib.ticker import StrMethodFormatter
 from matplotlib.transforms import Bbox
 
 from ..placement import Plan
 from ..placement.network import Network
+from ..topology.meshmap import MeshMap
 from .layout import in_view, lay_out
 
 STYLE: dict[Any, Any] = {
@@ -31,8 +32,8 @@ ALL_NAMED_UP_TO, CORES_NAMED_UP_TO = 45, 15
 LONGEST_NAME = 24
 
 
-def draw_plan(graph: nx.Graph, plan: Plan, path: Path, *, hops: bool = False) -> None:
-    network = Network(graph, hops=hops, component=plan.worst_router)
+def draw_plan(mesh: MeshMap, plan: Plan, path: Path, *, hops: bool = False) -> None:
+    network = Network(mesh, hops=hops, component=plan.worst_router)
     with mpl.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         layout = ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.1)
@@ -86,7 +87,9 @@ class _Picture:
 
     def _draw_routers(self) -> None:
         delays = np.array([self.plan.delays[name] for name in self.network.names])
-        scale = Normalize(delays.min(), max(delays.max(), delays.min() + 1e-12))
+        least, most = float(delays.min()), float(delays.max())
+        are_equal = most - least <= most * 1e-4
+        scale = Normalize(0, 2 * most or 1) if are_equal else Normalize(least, most)
 
         def mark(routers: Any, size: float, **style: Any) -> Any:
             x, y = self.points[routers].T
@@ -108,6 +111,9 @@ class _Picture:
         self.axes.plot([], [], "o", color=PATH_RED, mfc="none", mew=2, ms=10, label="worst router")
         self.axes.plot([], [], color=PATH_RED, lw=2, label="its paths to a quorum")
         bar = self.figure.colorbar(dots, shrink=0.6, aspect=30, pad=0.02)
+        bar.formatter = StrMethodFormatter("{x:.6g}")  # each tick in full, with no offset apart
+        if are_equal:
+            bar.set_ticks([most], labels=[f"{most:.3g}"])
         bar.set_label(f"distance to a quorum, in {self.plan.unit}")
 
     def _frame(self) -> str:

@@ -1,4 +1,4 @@
-"""Signs of life on stderr, once a search has gone on long enough to need them."""
+"""Signs of life on stderr, once some work has gone on long enough to need them."""
 
 import sys
 import threading
@@ -16,7 +16,8 @@ CLEAR_LINE = "\r\x1b[K"
 
 
 @contextmanager
-def search_progress(unit: str) -> Iterator[Callable[[float], None]]:
+def progress_of(doing: str, unit: str = "") -> Iterator[Callable[[float], None]]:
+    """What it yields is told of each better cost, in `unit`."""
     started, done, terminal = time.monotonic(), threading.Event(), sys.stderr.isatty()
     costs: list[float] = []
 
@@ -25,7 +26,7 @@ def search_progress(unit: str) -> Iterator[Callable[[float], None]]:
             return
         while not done.is_set():
             best = f", best so far {costs[-1]:.5g} {unit}" if costs else ""
-            line = f"Searching for {time.monotonic() - started:.0f} s{best}"
+            line = f"{doing} for {time.monotonic() - started:.0f} s{best}"
             click.echo(CLEAR_LINE * terminal + line, err=True, nl=not terminal)
             done.wait(TERMINAL_SECONDS if terminal else LOG_SECONDS)
         click.echo(CLEAR_LINE * terminal, err=True, nl=False)

@@ -11,7 +11,7 @@ from ...mesh.caches import read_cache, write_cache
 from ...mesh.inventory import Inventory
 from ...mesh.overview import Overview
 from ...placement.network import Network
-from ...topology.graph import project
+from ...topology.positions import project
 from ..layout import GOLDEN_ANGLE, lay_out
 
 LAYOUT_FILE = "layout.json"
@@ -49,7 +49,7 @@ def points_of(inventory: Inventory, overview: Overview) -> dict[str, Point]:
 def _anew(graph: nx.Graph) -> dict[str, Point]:
     if len(graph) < 2:
         return dict.fromkeys(graph, (0.0, 0.0))
-    project(graph)
+    project(graph.nodes.values())
     parts = sorted((sorted(each) for each in nx.connected_components(graph)), key=len)
     joined = graph.copy()  # The layout needs one piece, so the others hang on the largest.
     joined.add_edges_from((p[0], parts[-1][at % len(parts[-1])]) for at, p in enumerate(parts[:-1]))

@@ -1,3 +1,4 @@
+import json
 import re
 import signal
 import subprocess
@@ -9,6 +10,9 @@ import highspy
 import pytest
 from matplotlib.image import imread
 
+from meshkey.controller.placement import place
+from meshkey.controller.topology.formats import read_topology
+from support.map_files import meshviewer, netjson
 from support.programs import BIN, meshkey_json
 
 ROOT = Path(__file__).parents[3]
@@ -126,14 +130,57 @@ def test_names_stay_text_in_a_picture(command, saved, tmp_path, positions):
     assert {"$\\bad$", "<b>&", "北"} <= texts
 
 
-def test_a_long_search_shows_progress_and_can_be_interrupted(command, tmp_path):
-    command("generate", "--routers", 80, "--out", tmp_path / "map")
-    words = [BIN / "meshkey", "plan", tmp_path / "map", "--cores=7", "--model=paper"]
+def test_equal_delays_show_their_value_on_the_colour_bar(command, saved, tmp_path):
+    ring = saved("source,target,rate\na,b,54\nb,c,54\nc,a,54\n")
+    command("plan", ring, "--cores", 3, "--plot", tmp_path / "plan.svg")
+    texts = [each.text or "" for each in ElementTree.parse(tmp_path / "plan.svg").iter()]
+    assert [each for each in texts if re.fullmatch(r"[-+−\d.e]+", each)] == ["0.148"]
+
+
+def test_a_plan_says_what_it_assumed(command, plan):
+    drawn, modelled = plan(LINKS), plan(ROOT / "examples/grid.csv")
+    assert (drawn["modelled"], modelled["modelled"]) == (False, True)
+    assert "'rate_mbps' in Mbit/s" in drawn["cost_basis"]
+    assert plan(LINKS, "--metric", "hop")["cost_basis"].startswith("1, ")
+    assert "modelled, not measured" in command("plan", ROOT / "examples/grid.csv").stdout
+
+
+def test_each_router_that_is_left_out_has_its_reason(command, plan, saved):
+    links = [("a", "b", 1, 1), ("b", "c", 1, 0), ("c", "d", 1, 1), ("a", "e", 1, 1, "vpn")]
+    links += [("a", "f", 0, 0), ("x", "y", 1, 1), ("a", "z", 1, 1), ("z", "u", 1, 1)]
+    words = [saved(meshviewer(links, offline="z")), "--cores", 1, "--without", "vpn"]
+    why = {"one_sided": 2, "apart": 2, "offline": 1, "without": 1, "broken": 1, "unlinked": 1}
+    assert (found := plan(*words))["left_out_why"] == why
+    assert found["warnings"][0].startswith("most routers are left out, 8 of 10")
+    assert place(read_topology(words[0], without=["vpn"]), 1, 1).left_out_why == why
+    done = command("plan", *words)
+    assert re.match(r"Warning: most routers .* 2 behind .*--one-sided keeps", done.stderr)
+    assert done.stdout.splitlines()[1].split()[:3] == ["left", "out", "8"]
+    assert plan(*words, "--one-sided")["routers"] == 4
+    assert "--one-sided" in command("plan", words[0], "--cores", 5, code=2).stderr.split("\n")[0]
+
+
+def test_a_map_with_no_links_is_refused(command, saved):
+    assert "no links; give" in command("plan", saved(netjson([], "ab")), code=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("routers", "words"), [(80, "--cores=7 --model=paper"), (2000, "--cores=80")]
+)
+def test_a_long_search_shows_progress_and_ctrl_c_gives_the_best_so_far(
+    command, plan, tmp_path, routers, words
+):
+    command("generate", "--routers", routers, "--out", path := tmp_path / "map.csv")
+    words = [BIN / "meshkey", "plan", path, "--json", "--threshold=2", *words.split()]
     heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
-    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, preexec_fn=heed) as process:
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(words, preexec_fn=heed, **pipes) as process:
         try:
-            assert process.stderr.readline().startswith("Searching for")
+            assert any(line.startswith("Searching for") for line in process.stderr)
             process.send_signal(signal.SIGINT)
-            assert process.wait(60) == -signal.SIGINT
+            found = json.loads(process.communicate(timeout=120)[0])
         finally:
             process.kill()
+    assert (process.returncode, found["optimal"]) == (0, False)
+    scored = plan(path, "--evaluate", ",".join(found["cores"]), "--threshold=2", "--time-limit=0")
+    assert found["lower_bound"] < found["max_cost"] == scored["max_cost"]

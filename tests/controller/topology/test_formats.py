@@ -7,6 +7,7 @@ import pytest
 
 from meshkey.controller.topology.formats import from_netjson, read_topology
 from meshkey.controller.topology.radio import RadioModel
+from support.map_files import both_ways, costs, netjson, warned
 from support.public_data import public_data
 
 HEADER = "source,target,rate_mbps\n"
@@ -49,14 +50,47 @@ GRAPHML = """<?xml version="1.0" encoding="ISO-8859-2"?>
     <edge source="c" target="b"><data key="w">9</data></edge>
   </graph>
 </graphml>"""
+TXTINFO = """HTTP/1.0 200 OK
+Content-type: text/plain
 
+Table: Topology
+Dest. IP\tLast hop IP\tLQ\tNLQ\tCost\tVTime
+b\ta\t1.000\t1.000\t0.100\t271.500
+a\tb2\t1.000\t0.500\t2.000\t271.500
+c\tb3\t0.000\t0.500\tINFINITE\t271.500
 
-def costs(graph):
-    return {f"{a}>{b}": pytest.approx(cost) for a, b, cost in graph.edges(data="cost")}
+Table: MID
+IP address\tAliases
+b\tb2;b3
 
-
-def warned(graph, *words):
-    return all(any(word in each for each in graph.graph["warnings"]) for word in words)
+"""
+GRAPH_JSON = {
+    "batadv": {
+        "nodes": [
+            {"id": "a1", "node_id": "a"},
+            {"id": "b"},
+            {"id": "a2", "node_id": "a"},
+            {"id": "c"},
+            {"id": "d", "unseen": True},
+        ],
+        "links": [
+            {"source": 0, "target": 1, "tq": 2.5, "vpn": False, "bidirect": True},
+            {"source": 2, "target": 3, "tq": 1, "type": "fastd"},
+            {"source": 1, "target": 3, "tq": 4, "bidirect": False},
+            {"source": 1, "target": 3, "tq": 0},
+            {"source": 1, "target": 4, "tq": 1},
+        ],
+    }
+}
+D3 = {"nodes": [{"name": "a"}, {"id": "b"}], "links": [{"source": 0, "target": 1, "weight": 3}]}
+GEOJSON = {
+    "type": "FeatureCollection",
+    "features": [
+        {"geometry": {"type": "Point", "coordinates": [7, 50]}},
+        {"geometry": {"type": "Point", "coordinates": [8, 50]}},
+        {"geometry": {"type": "LineString", "coordinates": [[7, 50], [8, 50]]}},
+    ],
+}
 
 
 def test_the_rules_for_links(saved):
@@ -127,6 +161,35 @@ def test_olsr_old_and_new(saved, scale):
     graph = read_topology(saved(document))
     assert (set(graph), costs(graph)) == (set("abc"), {"a>b": 1, "b>a": 1.5})
     assert warned(graph, "broken")
+
+
+@pytest.mark.parametrize(
+    "mid", ["b\tb2;b3", "b\t\tb2:9.500\tb3:9.500", "b\tb2\t9.500\nb\tb3\t9.500"]
+)
+def test_olsr_txtinfo(saved, mid):
+    graph = read_topology(saved(TXTINFO.replace("b\tb2;b3", mid)))
+    assert (set(graph), costs(graph)) == (set("abc"), {"a>b": 0.1, "b>a": 2})
+    assert warned(graph, "broken, left out: line 8")
+
+
+def test_freifunks_graph_json(saved):
+    path = saved(GRAPH_JSON)
+    graph = read_topology(path)
+    assert (set(graph), costs(graph)) == (set("abcd"), both_ways(ab=2.5, ac=1))
+    assert costs(read_topology(path, without=["vpn"], one_sided=True)) == both_ways(ab=2.5, bc=4)
+
+
+@pytest.mark.parametrize("key", ["links", "edges"])
+def test_node_link_json(saved, key):
+    def read(graph):
+        return costs(read_topology(saved(nx.node_link_data(graph, edges=key))))
+
+    assert read(nx.Graph([(2, 0), (0, 1)])) == both_ways(**{"20": 1, "01": 1})
+    assert read(nx.grid_2d_graph(1, 2)) == {"0/0>0/1": 1, "0/1>0/0": 1}
+    edges = [("a", "b", {"rate_mbps": 4}), ("b", "a", {"rate_mbps": 8})]
+    assert read(nx.DiGraph(edges)) == {"a>b": 2, "b>a": 1}
+    assert read(nx.MultiGraph(edges)) == both_ways(ab=1)
+    assert costs(read_topology(saved(D3))) == both_ways(ab=3)
 
 
 def test_batadv_vis_as_a_document_and_as_lines(saved):
@@ -203,7 +266,16 @@ def test_real_dumps(name, routers, links):
         ("source;target;cost\na;b;1.200", "line 2.*ambiguous"),
         ("source,target,cost\na,b,0", r"line 2 \(a -> b\)"),
         ("source,target,rate,Rate (Mbps)\na,b,1,2", "line 1: both"),
-        ("source,target,rate (kbit/s)\na,b,1", "rate_mbps"),
+        ("a,b,54\nb,c,54\n", "needs a header line"),
+        ({"version": 2, "nodes": [{"nodeinfo": {}}]}, "give the map's meshviewer.json or graph"),
+        ({"version": 1, "nodes": {"a": {"nodeinfo": {}}}}, "meshviewer.json or graph.json"),
+        ({"links": [{"localIP": "a", "remoteIP": "b"}]}, "/topology"),
+        ("Table: Links\nLocal IP\tRemote IP\n", "/topology"),
+        ({"type": "NetworkRoutes"}, "type is NetworkGraph"),
+        (TXTINFO + "Table: Topology\nDest. IP\na b 1.0\n", "line 16: expected two addresses"),
+        (netjson([("a", "b", 1), ("b", "c")]), r"links\[1\]: the link has no cost"),
+        ({"batadv": {"nodes": [], "links": [{"source": 0, "target": 1, "tq": 1}]}}, "no nodes.0"),
+        ({"nodes": [], "links": [{"source": "a"}]}, r"links\[0\]: the target is missing"),
         ("name,x,y\na,0,0\na,1,1", "line 3: 'a' is listed before"),
         ("name,x,y\na,0,0\nb,,", "line 3: 'b' has no position"),
         ("name,lat,lon\na,91,0", "line 2: lat"),
@@ -229,7 +301,9 @@ def test_what_is_wrong_is_named(saved, content, cause):
 
 
 @pytest.mark.parametrize(
-    "sample", [LINKS, json.dumps(NETJSON), json.dumps(MESHVIEWER), GRAPHML], ids=range(4)
+    "sample",
+    [LINKS, GRAPHML, TXTINFO, *map(json.dumps, (NETJSON, MESHVIEWER, GRAPH_JSON, D3, GEOJSON))],
+    ids=range(8),
 )
 def test_a_damaged_file_is_read_or_refused_by_name(saved, sample):
     rng, refusals = random.Random(0), []
