@@ -87,8 +87,8 @@ class Fetcher:
         self._audited: set[str] = set()
         self._ends_at, self._tries_left = math.inf, REQUESTS_TO_THE_NEAREST
         self._overdue: deque[Round] = deque(maxlen=OVERDUE_ROUNDS)
-        # The longest that a round's first t answers took, since the last request went out. Later
-        # ones do not count, or one slow core could stretch every round and so hide a dead one.
+        # The longest that an answer took, since the last request went out. None counts once t cores
+        # have served, or one slow core could stretch every round and so hide a dead one.
         self._slowest = 0.0
         # Where in the first half of the lead this router fetches, so that not all ask at once.
         self._jitter = random.uniform(0.1, 0.5)
@@ -152,7 +152,8 @@ class Fetcher:
                 self.complaints.withdraw(sender.name, round_, self._useful(round_.manifest, now))
         else:
             raise Refused(Reason.UNEXPECTED)
-        if len(round_.times) <= round_.manifest.threshold:
+        earlier = served(round_, self._useful(round_.manifest, now)) - {sender.name}
+        if len(earlier) < round_.manifest.threshold:
             self._slowest = max(self._slowest, now - round_.started)
         if len(round_.times) > 1 and not self._clock.settled:
             self._clock.catch_up(self._leads(round_, now, settled_only=False), now)

@@ -316,3 +316,12 @@ def test_a_round_does_not_fail_while_a_spare_is_unasked(street):
     assert fetcher._round
     street.run(60, until=lambda: fetcher._round is None or not fetcher.quorum)
     assert fetcher.quorum
+
+
+def test_a_core_that_declines_at_once_does_not_keep_rounds_too_short_for_slow_ones(street):
+    near = street.distance
+    street.distance = lambda *ends: 7 if ends in (("a", "h"), ("b", "h")) else near(*ends)
+    misreport(street, "e", Answer, lambda answer: replace(answer, box=b""), to="h".__eq__)
+    street.boot("h")
+    street.run(CHECK)
+    assert (street.said("h").quorum, street.said("h").settled) == (True, True)
