@@ -27,8 +27,8 @@ REPEAT_SECONDS = 1.0
 # reply. Thousands at once would time out behind each other, and all be asked again.
 WINDOW = 256
 # Against replies that trickle in to keep a command from ending: once all were asked, the wait is at
-# most this many timeouts, and this long for each router.
-MOST_TIMEOUTS, SECONDS_PER_ROUTER = 3, 0.01
+# most this many timeouts, and this long for each further reply.
+MOST_TIMEOUTS, SECONDS_PER_REPLY = 3, 0.1
 
 T = TypeVar("T")
 Warn = Callable[[str], None]
@@ -81,7 +81,8 @@ class Caller:
         is_large, unsent = len(peers) > WINDOW, deque(peers)
         # Those that hold a place in the window, the oldest first, and when they give it up.
         awaited: dict[str, float] = {}
-        repeat_at = deadline = latest = self.now()
+        repeat_at = deadline = sent_at = self.now()
+        unanswered = 0
         while call.waiting and ((now := self.now()) < deadline or unsent):
             awaited = {
                 name: at for name, at in awaited.items() if now < at and name in call.waiting
@@ -90,16 +91,18 @@ class Caller:
                 while unsent and len(awaited) < WINDOW:
                     self._send(peer := unsent.popleft(), payloads)
                     repeat_at = awaited[peer.name] = now + REPEAT_SECONDS
-                deadline = now + self.timeout
-                latest = now + MOST_TIMEOUTS * self.timeout + SECONDS_PER_ROUTER * len(peers)
+                sent_at, deadline, unanswered = now, now + self.timeout, len(call.waiting)
             elif now >= repeat_at:
                 for peer in (each for each in peers if each.name in call.waiting):
                     self._send(peer, payloads)
                 repeat_at = now + REPEAT_SECONDS
             wake_at = min(awaited.values()) if unsent else min(repeat_at, deadline)
             if await _is_set_within(call.heard, wake_at - now) and is_large:
-                repeat_at = self.now() + REPEAT_SECONDS
+                earned = SECONDS_PER_REPLY * (unanswered - len(call.waiting))
+                latest = sent_at + MOST_TIMEOUTS * self.timeout + earned
                 deadline = min(self.now() + self.timeout, latest)
+                if deadline < latest:  # In the last timeout, no reply puts the repeats off.
+                    repeat_at = self.now() + REPEAT_SECONDS
 
     def _send(self, peer: Peer, payloads: Callable[[Peer], list[bytes]]) -> None:
         for each in payloads(peer):

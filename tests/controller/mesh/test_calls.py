@@ -75,4 +75,16 @@ def test_a_short_timeout_leaves_no_router_unasked():
 
 def test_replies_that_trickle_in_do_not_keep_a_call_open():
     *_, seconds = call(1000, lambda n, _: 4.9 * (n + 1) if n < 200 else 0.05)
-    assert 25 < seconds < 30
+    assert 15 < seconds < 20
+
+
+def test_a_backlog_is_waited_out():
+    silent, tries, *_ = call(2000, lambda n, _: n / 25)
+    assert (silent, set(tries.values())) == (set(), {1})
+
+
+def test_stragglers_do_not_keep_a_lost_message_from_being_repeated():
+    def delay(number, tried):
+        return 0.9 * number if 0 < number < 30 else None if (number, tried) == (0, 1) else 0.05
+
+    assert "r0" not in call(300, delay)[0]
