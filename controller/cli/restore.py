@@ -21,7 +21,7 @@ from .options import FILE, dry_run_option, json_option
 from .options.folder import log_done
 
 # Lines that follow each other sooner than this were pasted together.
-PASTE_SECONDS = 0.2
+PASTE_SECONDS = 0.3
 
 
 @click.command()
@@ -37,8 +37,8 @@ def restore(
 
     Each PART is a file. On a terminal, those that are missing are asked for.
     """
-    strays = [str(each) for each in (file, *parts) if not os.path.lexists(each)]
-    if looks_like_a_part(" ".join(each for each in strays if "/" not in each)):
+    strays = [each for each in (file, *parts) if not os.path.lexists(each)]
+    if looks_like_a_part([str(each) for each in strays]):
         raise InputError(
             "an argument names no file, and looks like a part. A part is a secret: give its file, "
             "or give none and type it when asked"
@@ -91,7 +91,7 @@ def _typed_parts(backup_id: str) -> list[Part]:
         try:
             return find_parts(text, backup_id, "that")
         except NoPart as error:
-            if text.isspace() or select.select([sys.stdin], [], [], PASTE_SECONDS)[0]:
+            if text.isspace() or _is_pasting():
                 continue
             if not error.is_partial or line.isspace():
                 raise
@@ -105,11 +105,23 @@ def _unechoed() -> Iterator[None]:
     """Enough parts in a terminal's history are the root key. getpass would lose pasted lines."""
     before = termios.tcgetattr(sys.stdin)
     quiet = [*before[:3], before[3] & ~termios.ECHO, *before[4:]]
-    on_term = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
+
+    def silence(*_: object) -> None:
         termios.tcsetattr(sys.stdin, termios.TCSANOW, quiet)
+
+    on_term = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    on_cont = signal.signal(signal.SIGCONT, silence)  # After Ctrl-Z the shell has set the echo.
+    try:
+        silence()
         yield
     finally:
-        # Whatever else was pasted must not reach the shell.
+        # Whatever else is being pasted must not reach the shell.
+        while _is_pasting() and os.read(sys.stdin.fileno(), 1 << 16):
+            pass
+        signal.signal(signal.SIGCONT, on_cont)
         termios.tcsetattr(sys.stdin, termios.TCSAFLUSH, before)
         signal.signal(signal.SIGTERM, on_term)
+
+
+def _is_pasting() -> bool:
+    return bool(select.select([sys.stdin], [], [], PASTE_SECONDS)[0])

@@ -82,9 +82,14 @@ def find_parts(text: str, backup_id: str, name: str) -> list[Part]:
     raise NoPart(f"{name} has a wrong digit in it")
 
 
-def looks_like_a_part(text: str) -> bool:
-    """Half a share is enough, however it is grouped."""
-    return bool(re.search(f"[0-9a-f]{{{_SHARE // 2}}}", _digits(text)))
+def looks_like_a_part(words: list[str]) -> bool:
+    """Half a share is enough, however it is grouped. In what may be a path it takes a whole one."""
+
+    def has_hex(text: str, count: int) -> bool:
+        return bool(re.search(f"[0-9a-f]{{{count}}}", _digits(text)))
+
+    loose = " ".join(each for each in words if "/" not in each)
+    return has_hex(loose, _SHARE // 2) or any(has_hex(each, _SHARE) for each in words)
 
 
 def _readings(text: str, backup_id: str) -> Iterator[str]:

@@ -16,10 +16,10 @@ from ...views.output import warn
 from . import WORDS
 
 
-def typed_command(hidden: Container[str] = ()) -> str:
+def typed_command(hidden: Container[Path] = ()) -> str:
     """For the log. No option takes a secret, but one may have been typed where a file belongs."""
     words = click.get_current_context().meta[WORDS]
-    return shlex.join(["meshkey", *("..." if each in hidden else each for each in words)])
+    return shlex.join(["meshkey", *("..." if Path(each) in hidden else each for each in words)])
 
 
 @contextlib.contextmanager
@@ -43,7 +43,7 @@ def warn_if_restored(inventory: Inventory) -> None:
         )
 
 
-def log_done(directory: Path, did: str, hidden: Container[str] = ()) -> None:
+def log_done(directory: Path, did: str, hidden: Container[Path] = ()) -> None:
     """For a command that leaves no trace in the inventory."""
     recorder = Recorder(directory, typed_command(hidden), warn)
     recorder.note(did)

@@ -1,11 +1,16 @@
 import itertools
 import json
 import os
+import pty
+import select
+import signal
+import termios
 import textwrap
 from pathlib import Path
 
 import pytest
 
+from meshkey.controller.cli.restore import _unechoed
 from meshkey.controller.mesh import backup
 from meshkey.controller.mesh.backup_parts import Part
 from meshkey.controller.mesh.inventory import Inventory
@@ -81,7 +86,7 @@ def test_a_part_on_the_command_line_is_not_repeated(inventory, command, tmp_path
     path, parts = back_up(inventory)
     line = parts[0].read_text().strip()
     grouped = textwrap.wrap(line.split()[3].replace("0", "o"), 4)
-    for words in [line], line.split(), grouped, ["-".join(grouped)]:
+    for words in [line], line.split(), grouped, ["-".join(grouped)], [f"{line}\nhttps://x/"]:
         done = command("--dir", tmp_path / "new", "restore", path, *words, *parts[1:], code=2)
         assert "type it when asked" in done.stderr
         assert line.split()[3] not in done.output
@@ -89,7 +94,7 @@ def test_a_part_on_the_command_line_is_not_repeated(inventory, command, tmp_path
 
 def test_a_word_that_names_no_file_stays_out_of_the_log(inventory, command, tmp_path):
     path, parts = back_up(inventory)
-    command("--dir", tmp_path / "new", "restore", path, "0123x4567", *parts)
+    command("--dir", tmp_path / "new", "restore", path, "0123x4567//", *parts)
     logged = command("--dir", tmp_path / "new", "log").stdout
     assert ("0123x4567" in logged, "restore" in logged) == (False, True)
 
@@ -128,6 +133,29 @@ def test_a_terminal_is_asked_for_the_missing_parts(inventory, tmp_path):
     assert Inventory(tmp_path / "new").root.network == inventory.root.network
     code, shown = on_a_terminal(words, ("2 more needed", "\x04"))
     assert (code, "needs 3 different parts, and got 1" in shown) == (2, True)
+
+
+def test_the_rest_of_a_slow_paste_is_neither_shown_nor_left_to_the_shell(monkeypatch):
+    ours, theirs = pty.openpty()
+    lines = [b"first\n", b"second\n"]
+
+    def paste_on(*watched):
+        """One more line arrives whenever the program waits for one."""
+        if lines:
+            os.write(ours, lines.pop())
+        return real(*watched)
+
+    real = select.select
+    with os.fdopen(theirs) as terminal:
+        monkeypatch.setattr("sys.stdin", terminal)
+        monkeypatch.setattr(select, "select", paste_on)
+        usual = termios.tcgetattr(terminal)
+        with _unechoed():
+            termios.tcsetattr(terminal, termios.TCSANOW, usual)  # as the shell does at Ctrl-Z
+            signal.raise_signal(signal.SIGCONT)
+        assert (lines, termios.tcgetattr(terminal)) == ([], usual)
+        assert not real([ours, theirs], [], [], 0)[0]
+    os.close(ours)
 
 
 def test_the_commands_overwrite_nothing(inventory, tmp_path):
