@@ -1,7 +1,7 @@
 """The values that a map gives for one router or link, in the spellings that people use."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -58,6 +58,10 @@ class Record:
             raise InputError(f"{self.where}: {field} must be text or a number")
         return None if value is None else clean(str(value)) or None
 
+    def word(self, field: str) -> str:
+        """Whatever it holds, as text."""
+        return clean(str(self._value(field)))
+
     def rate(self, field: str) -> float | None:
         """In Mbit/s. A unit beside the number beats one in a field of its own or in the heading."""
         if field not in self.headings:
@@ -73,19 +77,17 @@ class Record:
 
     def number(self, field: str) -> float | None:
         def parse(text: str, decimal: str | None) -> float:
-            return math.inf if text.casefold() in _INFINITE else parse_number(text, decimal)
+            if text.casefold() in _INFINITE:
+                return math.inf
+            return parse_number(text.removesuffix("ms").rstrip(), decimal)
 
         return self._number(field, parse)
 
-    def is_down(self, skip: Callable[[str, str], None], *, is_router: bool = False) -> bool:
-        fields = sorted(STATE_FIELDS.intersection(self.headings))
-        words = {field: clean(str(self._value(field))).casefold() for field in fields}
-        both = {words.get("up", ""), words.get("down", "")}
-        if all(each[:1].isdigit() for each in both) and both != {"0", "1"}:
-            del words["up"], words["down"]  # They are speeds.
-        if is_router and words.get("connected", "").isdigit():
-            del words["connected"]  # It counts clients.
-        for field, word in words.items():
+    def is_down(self, skip: Callable[[str, str], None], but: Collection[str] = ()) -> bool:
+        """The fields in `but` are known to mean something else."""
+        fields = sorted(STATE_FIELDS.intersection(self.headings).difference(but))
+        for field in fields:
+            word = self.word(field).casefold()
             yes, no = (_NO, _YES) if field in DOWN_IF_TRUE else (_YES, _NO)
             if word in _DOWN or word in no:
                 return True
@@ -141,8 +143,7 @@ class Record:
     def _flag(self, field: str) -> bool | None:
         if field not in self.headings:
             return None
-        value = self._value(field)
-        word = clean(str(value)).casefold()
+        value, word = self._value(field), self.word(field).casefold()
         if word not in _YES | _NO | _NOTHING:
             raise InputError(f"{self.where}: {field} must be yes or no, not {value!r}")
         return None if word in _NOTHING else word in _YES

@@ -17,7 +17,7 @@ from .positions import on_the_globe
 END_METRES, BEND_METRES = 50.0, 2.0
 
 # The keys by which OpenStreetMap marks the lines of a map's background.
-_WAYS = {"highway", "waterway", "railway"}
+_WAYS = ("highway", "waterway", "railway", "power", "barrier", "boundary")
 
 Place = tuple[float, float]
 """Latitude and longitude."""
@@ -59,11 +59,11 @@ def read_geojson(document: Any, builder: MapBuilder) -> None:
         for kind, coordinates in _shapes(feature.geometry):
             if kind == "Point":
                 points.append(_point(feature, coordinates, where))
-            elif _WAYS.intersection(feature.properties or ()):
-                builder.skip("roads, rivers and railways, left out", where)
+            elif any(map((feature.properties or {}).get, _WAYS)):
+                builder.skip("roads, rivers and the like, left out", where)
             elif kind == "LineString" or (not kind and None not in _named_ends(feature.properties)):
                 places = [_place(each, where) for each in coordinates]
-                lines.append(_Line(places, feature.properties or {}, where))
+                lines.append(_Line(places, _without_style(feature.properties or {}), where))
             else:
                 builder.skip("features that are neither points nor lines, left out", where)
     if not points:
@@ -123,6 +123,12 @@ def _point(feature: _Feature, coordinates: list[Any], where: str) -> _Point:
     key = values.get("id") if feature.id is None else feature.id
     own_id = "" if key is None else str(key)
     return _Point(record.text("name") or own_id or f"{at['lat']}/{at['lon']}", own_id, record)
+
+
+def _without_style(values: dict[str, Any]) -> dict[str, Any]:
+    """Beside a colour, `weight` is the width of Leaflet's pen."""
+    is_styled = values.keys() & {"color", "opacity", "dashArray"}
+    return {key: each for key, each in values.items() if not (is_styled and key == "weight")}
 
 
 def _named_ends(values: dict[str, Any] | None) -> list[str | None]:

@@ -14,13 +14,14 @@ from ...host.units import parse_number
 from .builder import MapBuilder
 from .costs import BY_HOPS, BY_RATE, Fault, Link, check_value
 from .fields import Record, choose_headings
-from .headings import field_named
+from .headings import STATE_FIELDS, field_named
 from .olsr import BROKEN_ETX, etx_scale
 from .positions import LIKE_DEGREES, may_be_degrees, must_be_degrees
 
 # What a link's cost is taken from: the first of these that the map has.
 COST_FIELDS = ("rate", "cost", "speed", "metric", "tq")
 CABLE_MBPS = 100.0
+_SAMPLED = STATE_FIELDS.union(COST_FIELDS, ["unit"])
 _CABLE = re.compile(r"ethernet|eth\d*|cable|wired?|lan|fib(re|er)|copper", re.IGNORECASE)
 # A terabit a second. A bare number above it was not meant in Mbit/s.
 _LIKELY_MBPS = 1e6
@@ -42,7 +43,7 @@ class RouterList:
         if builder.aliases.name_of(name) != name:  # The main entry has the state and position.
             builder.add_router(name, record.where, **record.marks())
             return
-        is_offline = record.is_down(builder.skip, is_router=True)
+        is_offline = record.is_down(builder.skip, but=_not_states_of_router(record))
         if self._modelled and not is_offline:
             if not (position := record.position()):
                 raise InputError(f"{record.where}: {name!r} has no position")
@@ -62,6 +63,12 @@ class RouterList:
             self._builder.skip(LIKE_DEGREES)
 
 
+def _not_states_of_router(record: Record) -> list[str]:
+    """`connected` may count clients, and `state` may be a province, such as NO."""
+    patterns = {"connected": r"\d+", "state": "[A-Z]{2}"}
+    return [each for each, form in patterns.items() if re.fullmatch(form, record.word(each))]
+
+
 def drawn_position(record: Record, builder: MapBuilder) -> dict[str, float]:
     """Where a map has its links, positions serve only the plot, so a bad one stops nothing."""
     try:
@@ -77,8 +84,9 @@ class LinkList:
     """`links` are the values of each, which show the field that gives the cost, and its scale."""
 
     def __init__(self, builder: MapBuilder, links: Iterable[Mapping[str, Any]]) -> None:
-        samples = _samples(links)
-        self._builder, headings = builder, choose_headings(tuple(sorted(samples)))
+        samples = sample_links(links)
+        self._builder, self._counts = builder, counts_among(samples)
+        headings = choose_headings(tuple(k for k in sorted(samples) if _may_count(k, samples[k])))
         self.field = next((each for each in COST_FIELDS if each in headings), None)
         if self.field is None:
             builder.set_costs("hops", BY_HOPS)
@@ -99,7 +107,7 @@ class LinkList:
 
     def read(self, record: Record) -> Link:
         kind = record.text("type")
-        if record.is_down(self._builder.skip):
+        if record.is_down(self._builder.skip, but=self._counts):
             return Link(kind=kind, fault=Fault.DOWN)
         if self.field is None:
             return Link(1, kind=kind)
@@ -130,27 +138,40 @@ class LinkList:
         return Link(None, rate or None, kind, Fault.NO_RATE if is_unusable else None)
 
 
-def _samples(links: Iterable[Mapping[str, Any]]) -> dict[str, list[str]]:
-    """Some values of each key. One that is always null, or a speed in words, gives no cost."""
+def sample_links(links: Iterable[Mapping[str, Any]]) -> dict[str, list[str]]:
+    """Some values of each key that tells of cost or state, and is not always null."""
     samples: dict[str, list[str]] = {}
     for link in links:
         for key, value in link.items():
-            is_telling = value is not None and field_named(key) in (*COST_FIELDS, "unit")
+            is_telling = value is not None and field_named(key) in _SAMPLED
             if is_telling and len(samples.setdefault(key, [])) < SAMPLE:
                 samples[key].append(str(value).strip()[:100])
-    return {
-        key: values
+    return samples
+
+
+def counts_among(samples: dict[str, list[str]]) -> set[str]:
+    """The fields that look like flags, and hold numbers. `up` and `down` may be speeds."""
+    found = {
+        field
         for key, values in samples.items()
-        if field_named(key) in ("rate", "cost", "unit")
-        or any(re.match(r"[-+.,]?\d", each) for each in values)
+        if (field := field_named(key) or "") in STATE_FIELDS and set(_numbers(values)) - {1}
     }
+    return found | {"up", "down"} if found & {"up", "down"} else found
+
+
+def _may_count(key: str, values: list[str]) -> bool:
+    """A speed in words is no cost, and nor is a latency that is 0 somewhere."""
+    field, numeric = field_named(key), [each for each in values if re.match(r"[-+.,]?\d", each)]
+    if field == "metric":
+        return bool(numeric) and len(_numbers(numeric)) == len(numeric)
+    return bool(numeric) or field not in ("speed", "tq")
 
 
 def _numbers(values: Iterable[str]) -> list[float]:
     numbers = []
     for each in values:
         with suppress(ValueError):
-            numbers.append(parse_number(each.replace(",", "."), "."))
+            numbers.append(parse_number(each.removesuffix("ms").rstrip().replace(",", "."), "."))
     return [each for each in numbers if each > 0]
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import msgspec
@@ -12,7 +13,7 @@ from .builder import MapBuilder
 from .costs import BY_RATE, Fault, Link, is_usable
 from .documents import items
 from .fields import Record
-from .listed import LinkList, RouterList
+from .listed import SAMPLE, LinkList, RouterList, counts_among, sample_links
 from .meshviewer import BABEL_INFINITY
 from .olsr import BROKEN_ETX, etx_scale
 
@@ -159,7 +160,8 @@ def _add_links(graphs: list[_Graph], passed_over: set[str], builder: MapBuilder)
     else:
         builder.set_costs(graphs[0].unit, "what the map says")
     for graph in graphs:
-        infinity = _infinity(graph)
+        infinity, first = _infinity(graph), islice(graph.each_link(), SAMPLE)
+        counts = counts_among(sample_links(link.properties or {} for _, link in first))
         for where, link in graph.each_link():
             ends = str(link.source), str(link.target)
             if passed_over.isdisjoint(ends):
@@ -168,7 +170,8 @@ def _add_links(graphs: list[_Graph], passed_over: set[str], builder: MapBuilder)
                 if uncosted:
                     builder.add_link(*ends, where, uncosted.read(link.record(where)))
                 else:
-                    builder.add_link(*ends, where, _costed(link, where, infinity, builder))
+                    is_down = link.record(where).is_down(builder.skip, but=counts)
+                    builder.add_link(*ends, where, _costed(link, where, infinity, is_down=is_down))
 
 
 def _infinity(graph: _Graph) -> float:
@@ -178,9 +181,9 @@ def _infinity(graph: _Graph) -> float:
     return {"olsrv2": _OLSRV2_INFINITY, "babel": BABEL_INFINITY}.get(graph.routed_by, math.inf)
 
 
-def _costed(link: _Link, where: str, infinity: float, builder: MapBuilder) -> Link:
+def _costed(link: _Link, where: str, infinity: float, *, is_down: bool) -> Link:
     properties, fault = link.properties or {}, None
-    if link.record(where).is_down(builder.skip):
+    if is_down:
         fault = Fault.DOWN
     elif (link.cost or 0) >= infinity or link.cost_text in ("INFINITE", "infinite"):
         fault = Fault.BROKEN

@@ -19,6 +19,8 @@ class _Graph(msgspec.Struct):
     edges: list[Any] | None = None
     """What networkx calls the links from 3.6 on."""
     directed: bool = False
+    graph: Any = None
+    """Only networkx before 2.0 wrote a list here."""
 
 
 def read_node_link(document: Any, builder: MapBuilder) -> None:
@@ -35,7 +37,7 @@ def read_node_link(document: Any, builder: MapBuilder) -> None:
         builder.set_label(names[-1], node.get("label") or node.get("name"))
     routers.finish()
 
-    by_place, by_name = bool(names), True
+    by_place, by_name = bool(names), not isinstance(graph.graph, list)
     for where, link in items(links, key, Item):
         for end in ("source", "target"):
             if (value := link.get(end)) is None:

@@ -200,7 +200,9 @@ def test_the_arrays_obey_the_rules_for_links(seed, directed):
         ("tq", "2.5", 2.5),
         ("tq", "50", 0.02),
         ("cost,up,down", "3,10,1", 3),
-        ("cost,up,down", "3,0,0", 3),
+        ("cost,up,down", "3,0,1\na,b,4,50,1", 3),
+        ("delay", "5ms", 5),
+        ("latency", "5\na,b,0", 1),
     ],
 )
 def test_what_gives_the_cost_among_several_columns(saved, headings, cells, cost):

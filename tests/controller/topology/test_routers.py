@@ -114,6 +114,7 @@ POINTS = [point("a", 7, id=1), point("b", 7.001, id=2), point("c", 7.1, id=3)]
             {"ac": 1, "bc": 1},
         ),
         ([line(7, 7.1), line(7.1, 7.2)], {"ac": 1}),
+        ([line(7, 7.1, highway=None, color="red", weight=5, speed=4)], {"ac": 2}),
         ([line(7, 7.1, source=["survey"]), line(7, 7.001, highway="path")], {"ac": 1}),
         ([{"geometry": None, "properties": {"source": "a", "target": "c"}}], {"ac": 1}),
         (
@@ -191,7 +192,11 @@ def test_the_entry_of_a_second_address_neither_moves_nor_stops_its_router(saved)
 
 
 def test_a_router_with_no_clients_is_up_and_one_with_a_status_may_be_down(saved):
-    nodes = ["a", {"id": "b", "properties": {"connected": 0}}, {"id": "c", "status": "down"}]
+    nodes = [
+        "a",
+        {"id": "b", "properties": {"connected": 0, "state": "NO"}},
+        {"id": "c", "status": "down"},
+    ]
     graph = read_topology(saved(netjson([("a", "b", 1), ("b", "c", 1)], nodes)))
     assert costs(graph) == both_ways(ab=1)
 
@@ -210,3 +215,9 @@ def test_a_links_end_as_an_index_in_text_and_one_that_is_not_listed(saved, wrap)
 
     assert costs(read("0", "1")) == both_ways(ab=1)
     assert warned(read("a", "z"), "not in `nodes`: z")
+
+
+def test_the_first_networkx_gives_ends_by_place_though_the_ids_are_numbers(saved):
+    document = {"nodes": [{"id": n} for n in (2, 0, 1)], "links": [{"source": 0, "target": 1}]}
+    assert set(read_topology(saved(document | {"graph": []}))["0"]) == {"2"}
+    assert set(read_topology(saved(document | {"graph": {}}))["0"]) == {"1"}
