@@ -6,7 +6,7 @@ import signal
 import sys
 import termios
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import click
@@ -107,7 +107,8 @@ def _unechoed() -> Iterator[None]:
     quiet = [*before[:3], before[3] & ~termios.ECHO, *before[4:]]
 
     def silence(*_: object) -> None:
-        termios.tcsetattr(sys.stdin, termios.TCSANOW, quiet)
+        with suppress(termios.error):  # In the background. It is called again after `fg`.
+            termios.tcsetattr(sys.stdin, termios.TCSANOW, quiet)
 
     on_term = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     on_cont = signal.signal(signal.SIGCONT, silence)  # After Ctrl-Z the shell has set the echo.
@@ -116,8 +117,9 @@ def _unechoed() -> Iterator[None]:
         yield
     finally:
         # Whatever else is being pasted must not reach the shell.
-        while _is_pasting() and os.read(sys.stdin.fileno(), 1 << 16):
-            pass
+        with suppress(KeyboardInterrupt):
+            while _is_pasting() and os.read(sys.stdin.fileno(), 1 << 16):
+                pass
         signal.signal(signal.SIGCONT, on_cont)
         termios.tcsetattr(sys.stdin, termios.TCSAFLUSH, before)
         signal.signal(signal.SIGTERM, on_term)

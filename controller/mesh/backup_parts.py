@@ -26,6 +26,8 @@ _LONGEST = _ID + len(str(MAX_PARTS)) + _SHARE + _CHECKSUM
 # After the id, this many digits tell two parts apart, even where a mail has mangled the rest.
 _TELLING = 4
 _LOOKALIKES = str.maketrans("oliszg", "011529")
+# A disk is often mounted under one, and it has as many digits as a share.
+_UUID = re.compile(r"\w{8}(-\w{4}){3}-\w{12}")
 # Some mail programs put the writer's initials before the mark.
 _QUOTING = re.compile(r"^[ \t]*[a-z]{0,3}>", re.MULTILINE)
 
@@ -89,7 +91,9 @@ def looks_like_a_part(words: list[str]) -> bool:
         return bool(re.search(f"[0-9a-f]{{{count}}}", _digits(text)))
 
     loose = " ".join(each for each in words if "/" not in each)
-    return has_hex(loose, _SHARE // 2) or any(has_hex(each, _SHARE) for each in words)
+    return has_hex(loose, _SHARE // 2) or any(
+        has_hex(_UUID.sub("x", each), _SHARE) for each in words
+    )
 
 
 def _readings(text: str, backup_id: str) -> Iterator[str]:

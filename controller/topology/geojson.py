@@ -17,7 +17,8 @@ from .positions import on_the_globe
 END_METRES, BEND_METRES = 50.0, 2.0
 
 # The keys by which OpenStreetMap marks the lines of a map's background.
-_WAYS = ("highway", "waterway", "railway", "power", "barrier", "boundary")
+_WAYS = ("highway", "waterway", "railway", "barrier", "boundary")
+_POWER_LINES = ("line", "minor_line", "cable")
 
 Place = tuple[float, float]
 """Latitude and longitude."""
@@ -59,7 +60,7 @@ def read_geojson(document: Any, builder: MapBuilder) -> None:
         for kind, coordinates in _shapes(feature.geometry):
             if kind == "Point":
                 points.append(_point(feature, coordinates, where))
-            elif any(map((feature.properties or {}).get, _WAYS)):
+            elif _is_background(feature.properties or {}):
                 builder.skip("roads, rivers and the like, left out", where)
             elif kind == "LineString" or (not kind and None not in _named_ends(feature.properties)):
                 places = [_place(each, where) for each in coordinates]
@@ -123,6 +124,10 @@ def _point(feature: _Feature, coordinates: list[Any], where: str) -> _Point:
     key = values.get("id") if feature.id is None else feature.id
     own_id = "" if key is None else str(key)
     return _Point(record.text("name") or own_id or f"{at['lat']}/{at['lon']}", own_id, record)
+
+
+def _is_background(values: dict[str, Any]) -> bool:
+    return any(map(values.get, _WAYS)) or values.get("power") in _POWER_LINES
 
 
 def _without_style(values: dict[str, Any]) -> dict[str, Any]:

@@ -14,14 +14,15 @@ from ...host.units import parse_number
 from .builder import MapBuilder
 from .costs import BY_HOPS, BY_RATE, Fault, Link, check_value
 from .fields import Record, choose_headings
-from .headings import STATE_FIELDS, field_named
+from .headings import field_named
 from .olsr import BROKEN_ETX, etx_scale
 from .positions import LIKE_DEGREES, may_be_degrees, must_be_degrees
 
 # What a link's cost is taken from: the first of these that the map has.
 COST_FIELDS = ("rate", "cost", "speed", "metric", "tq")
 CABLE_MBPS = 100.0
-_SAMPLED = STATE_FIELDS.union(COST_FIELDS, ["unit"])
+_MAY_BE_NUMBERS = {"up", "down", "active", "connected"}
+_SAMPLED = {*_MAY_BE_NUMBERS, *COST_FIELDS, "unit"}
 _CABLE = re.compile(r"ethernet|eth\d*|cable|wired?|lan|fib(re|er)|copper", re.IGNORECASE)
 # A terabit a second. A bare number above it was not meant in Mbit/s.
 _LIKELY_MBPS = 1e6
@@ -154,7 +155,7 @@ def counts_among(samples: dict[str, list[str]]) -> set[str]:
     found = {
         field
         for key, values in samples.items()
-        if (field := field_named(key) or "") in STATE_FIELDS and set(_numbers(values)) - {1}
+        if (field := field_named(key) or "") in _MAY_BE_NUMBERS and set(_numbers(values)) - {1}
     }
     return found | {"up", "down"} if found & {"up", "down"} else found
 

@@ -6,6 +6,7 @@ import select
 import signal
 import termios
 import textwrap
+import uuid
 from pathlib import Path
 
 import pytest
@@ -94,7 +95,15 @@ def test_a_part_on_the_command_line_is_not_repeated(inventory, command, tmp_path
 
 def test_a_word_that_names_no_file_stays_out_of_the_log(inventory, command, tmp_path):
     path, parts = back_up(inventory)
-    command("--dir", tmp_path / "new", "restore", path, "0123x4567//", *parts)
+    command(
+        "--dir",
+        tmp_path / "new",
+        "restore",
+        path,
+        "0123x4567//",
+        f"/media/{uuid.UUID(int=1)}/part",
+        *parts,
+    )
     logged = command("--dir", tmp_path / "new", "log").stdout
     assert ("0123x4567" in logged, "restore" in logged) == (False, True)
 

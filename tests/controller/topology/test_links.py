@@ -214,6 +214,7 @@ def test_what_gives_the_cost_among_several_columns(saved, headings, cells, cost)
     "content",
     [
         "source,target,oper_status,admin_status\na,b,up,up\nb,c,up,down\n",
+        "source,target,status\na,b,2\nb,c,0\n",
         "source,target,active,alive\na,b,1,1\nb,c,1,0\n",
         "source,target,up,down\na,b,1,0\nb,c,0,1\n",
         {

@@ -114,8 +114,9 @@ POINTS = [point("a", 7, id=1), point("b", 7.001, id=2), point("c", 7.1, id=3)]
             {"ac": 1, "bc": 1},
         ),
         ([line(7, 7.1), line(7.1, 7.2)], {"ac": 1}),
-        ([line(7, 7.1, highway=None, color="red", weight=5, speed=4)], {"ac": 2}),
+        ([line(7, 7.1, highway=None, power=20, color="red", weight=5, speed=4)], {"ac": 2}),
         ([line(7, 7.1, source=["survey"]), line(7, 7.001, highway="path")], {"ac": 1}),
+        ([line(7, 7.1), line(7, 7.001, power="line")], {"ac": 1}),
         ([{"geometry": None, "properties": {"source": "a", "target": "c"}}], {"ac": 1}),
         (
             [
