@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/meshkey demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
 SEEDS ?= 0-999
 soak: $(VENV)/.dev
