@@ -80,9 +80,9 @@ def overlook_the_grace(patch):
 # Where few stories show a sabotage, the search starts near one that does.
 FIRST_SEEDS = {
     take_any_handover: 7,
-    record_no_pieces: 42,
-    believe_every_accuser: 12,
-    drop_cores_that_the_map_lacks: 39,
+    record_no_pieces: 48,
+    believe_every_accuser: 30,
+    drop_cores_that_the_map_lacks: 94,
     keep_the_revoked_cores_key: 25,
     overlook_the_grace: 6,
 }
