@@ -15,7 +15,7 @@ from itertools import islice, product
 from pathlib import Path
 
 MESHKEY = Path(sys.executable).with_name("meshkey")
-BASE_MB, MULTIPLE, ADDRESS_SPACE = 300, 16, 4 << 30
+BASE_MB, MULTIPLE, ADDRESS_SPACE = 300, 20, 4 << 30
 SHORT = ["".join(each) for each in product(string.ascii_lowercase + string.digits, repeat=3)]
 
 
