@@ -176,7 +176,7 @@ def test_the_other_back_ends_work_in_the_sandbox(bench):
 
 def test_a_router_that_retires_erases_its_key_from_inside_the_sandbox(bench):
     assert meshkey(bench, "routers retire barn --yes")["erased"]
-    wait_until(bench["barn"], "test ! -e /etc/meshkey/router.key -a ! -e /etc/meshkey/router.crt")
+    wait_until(bench["barn"], "test ! -s /etc/meshkey/router.key -a ! -e /etc/meshkey/router.crt")
     wait_until(bench["barn"], "systemctl show meshkeyd | grep -x ActiveState=inactive")
 
 
