@@ -1,7 +1,7 @@
 """Do real daemons wait as long as `plan` predicts, with the cores placed well and at the corners?
 
 It runs meshkeyd and mosquitto on every router of a grid. Each placement is measured
-twice: with no delay on the links, which leaves the time spent computing, and with delay. The
+twice: with delay on the links, and with none, which leaves the time spent computing. The
 prediction for the difference is twice the planner's distance, for the way there and back.
 Needs root, iproute2 and mosquitto, and takes about ten minutes. The routers' log goes beside OUT.
 """
@@ -115,9 +115,10 @@ class Mesh:
 
 
 def measure(mesh: Mesh, cores: list[str], distances: list[float]) -> dict[str, object]:
-    mesh.wires.stretch = 0
+    # The delay comes first, since routers would go on ranking the cores by times without it.
+    mesh.wires.stretch = STRETCH
     mesh.apply(cores)
-    computing, measured = statistics.fmean(mesh.latencies(0)), mesh.latencies(STRETCH)
+    measured, computing = mesh.latencies(STRETCH), statistics.fmean(mesh.latencies(0))
     predicted = [2 * STRETCH * each for each in distances]
     return {
         "cores": cores,
