@@ -53,5 +53,13 @@ def served(request: Round, useful: Span) -> set[str]:
     return {core for core in request.offered if _has_served(core, request, useful)}
 
 
+def nearest_to_a_quorum(request: Round, need: Slot) -> set[str]:
+    """The most cores that have all given one session, which is the needed one or a later one."""
+    offered = request.offered
+    slots = {slot for each in offered.values() for slot in each if slot >= need}
+    groups = ({core for core in offered if slot in offered[core]} for slot in sorted(slots))
+    return max(groups, key=len, default=set())
+
+
 def _has_served(core: str, request: Round, useful: Span) -> bool:
     return any(useful[0] <= slot <= useful[1] for slot in request.offered[core])

@@ -29,7 +29,7 @@ from ..wire.manifest import Manifest, Peer, Slot
 from ..wire.messages import Answer, Ask, Plea, Request, Secret
 from .canvass import AGREEMENT_SECONDS, LATE_FACTOR, Canvass
 from .clock import ClockEvent, ClockState, NetworkClock
-from .complaints import Complaints, Span, served
+from .complaints import Complaints, Span, nearest_to_a_quorum, served
 from .events import BadPartial, Broadcast, Dropped, Event, Exchanged, Replied, Send
 from .exchange import Round
 from .nearness import Nearness
@@ -87,7 +87,7 @@ class Fetcher:
         self._audited: set[str] = set()
         self._ends_at, self._tries_left = math.inf, REQUESTS_TO_THE_NEAREST
         self._overdue: deque[Round] = deque(maxlen=OVERDUE_ROUNDS)
-        # The longest that an answer took, since the last request went out. None counts once t cores
+        # The longest that a core took, since the last request went out. None counts once t cores
         # have served, or one slow core could stretch every round and so hide a dead one.
         self._slowest = 0.0
         # Where in the first half of the lead this router fetches, so that not all ask at once.
@@ -153,7 +153,7 @@ class Fetcher:
         else:
             raise Refused(Reason.UNEXPECTED)
         earlier = served(round_, self._useful(round_.manifest, now)) - {sender.name}
-        if len(earlier) < round_.manifest.threshold:
+        if len(earlier) < round_.manifest.threshold and sender.name in round_.manifest.core_names:
             self._slowest = max(self._slowest, now - round_.started)
         if len(round_.times) > 1 and not self._clock.settled:
             self._clock.catch_up(self._leads(round_, now, settled_only=False), now)
@@ -183,11 +183,13 @@ class Fetcher:
             wanted = None if self._audited else ()
         request = self._start(Request, manifest, wanted, [], now)
         self._slowest, self._needed = 0.0, self._need(manifest, now)
+        # Against a liar that has the spares asked so late that their answers say nothing of time.
+        outvoters = spares if self._canvass and self._canvass.clocks_differed else []
         if usual := self._nearness.usual(chosen):
             # Against a core that answers slowly for a while, so that its silence is waited out.
             usual = min(usual, _round_seconds(manifest) / (2 * LATE_FACTOR))
         self._canvass = canvass = Canvass(request, chosen + spares, self.complaints.failing, usual)
-        self._send(request, canvass.add([*chosen, *doubted, *self._audited], now))
+        self._send(request, canvass.add([*chosen, *doubted, *self._audited, *outvoters], now))
         if not self.quorum:
             self._emit(Broadcast(request.payload))
 
@@ -233,7 +235,10 @@ class Fetcher:
 
     def _widen(self, round_: Round, now: float) -> None:
         if isinstance(round_.ask, Request) and self._canvass:
-            done = served(round_, self._useful(round_.manifest, now))
+            if round_.ask.wanted == () or round_.succeeded:
+                done = served(round_, self._useful(round_.manifest, now))
+            else:  # A router that is new, or was off, cannot know which session the cores are in.
+                done = nearest_to_a_quorum(round_, self._need(round_.manifest, now))
             is_quorum = len(done) >= round_.manifest.threshold
             leads = self._leads(round_, now, settled_only=True) if is_quorum else []
             if len(leads) < 3 and not self._clock.settled:

@@ -63,7 +63,7 @@ class Nearness:
                 for core in cores
                 if core in self._delays
             }
-            untimed = [core for core in cores if core not in delays]
+            untimed = [core for core in self._presumed(cores) if core not in delays]
             self.measured = (*nearest_first(self._name, delays, TIE), *untimed)
         return self._presumed(cores)
 

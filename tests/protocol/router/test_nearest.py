@@ -9,6 +9,7 @@ from meshkey.controller.mesh.changes import ChangeRequest
 from meshkey.crypto import bls
 from meshkey.protocol.router import events
 from meshkey.protocol.router.nearness import Nearness, nearest_first
+from meshkey.protocol.stored import Records, SessionsRecord
 from meshkey.protocol.wire.links import Link, Links
 from meshkey.protocol.wire.manifest import Schedule
 from meshkey.protocol.wire.messages import Answer, Request
@@ -23,8 +24,8 @@ CORES = "abcde"
 class Street(World):
     """The cores a to e stand in a row, 10 ms apart. g is beyond e, and so is h."""
 
-    def __init__(self, folder, size=(5, 3), on_the_map=True):
-        super().__init__(folder, names=CORES[-size[0] :] + "gh", schedule=Schedule(DAY / 4, 4))
+    def __init__(self, folder, size=(5, 3), on_the_map=True, session=DAY):
+        super().__init__(folder, names=CORES[-size[0] :] + "gh", schedule=Schedule(session / 4, 4))
         row, self.most_delay, self.asked, self.done = list(self.machines), 0.002, [], []
         self.distance = lambda *ends: 0 if CONTROLLER in ends else 0.01 * self._apart(row, *ends)
         wired = row if on_the_map else [*row[:-2][::-1], "g", "h"]
@@ -325,3 +326,68 @@ def test_a_core_that_declines_at_once_does_not_keep_rounds_too_short_for_slow_on
     street.boot("h")
     street.run(CHECK)
     assert (street.said("h").quorum, street.said("h").settled) == (True, True)
+
+
+@pytest.mark.parametrize("is_new", [False, True])
+def test_a_router_that_has_missed_sessions_asks_only_the_nearest(tmp_path, is_new):
+    street = Street(tmp_path, session=2 * LEAD)
+    street.run(CHECK)
+    street.kill("h")
+    if is_new:
+        Records(street.machines["h"].store).save(SessionsRecord())
+    street.run(4 * LEAD)
+    street.boot("h")
+    assert street.next_request() == "cde"
+    assert street.said("h").newest == street.said("c").newest
+
+
+def test_a_spare_is_asked_if_the_next_session_falls_due_as_the_clock_catches_up(tmp_path):
+    street = Street(tmp_path, session=4 * LEAD)
+    street.run(CHECK)
+    street.kill("h")
+    opens = street.manifest.generation.opens_at(street.said("c").newest.session + 2)
+    street.run(opens - 4 * LEAD + 0.7 * LEAD - street.said("c").time)
+    responder = street.running["e"]._responder
+    honest = responder._open_slots
+    responder._open_slots = lambda *arguments: honest(*arguments)[:1]
+    street.done.clear()
+    street.boot("h")
+    street.run(0.5)
+    assert [each.outcome for each in street.done] == ["success"]
+
+
+def test_a_run_in_which_no_core_answers_keeps_the_order_of_the_last():
+    assert Nearness("h", "edcba").rank(CORES, 3, failing=CORES) == list("edcba")
+
+
+@pytest.mark.parametrize("size", [(3, 2), (5, 3)])
+def test_a_slow_liar_holds_a_correction_of_the_clock_up_for_one_check_at_most(tmp_path, size):
+    street = Street(tmp_path, size)
+    for name, machine in street.machines.items():
+        machine.speed = 1.0
+        street.boot(name)
+    street.run(LEAD + 2 * CHECK)
+    near, delay = street.distance, 0.8
+    street.distance = lambda *ends: delay if ends == ("e", "h") else near(*ends)
+    for _ in range(3):
+        street.next_request()
+    delay = 2.2
+    misreport(street, "e", Answer, lambda a: replace(a, time=a.time + 2, box=b"junk"), "h".__eq__)
+    street.running["h"]._clock._offset += 2
+    for _ in range(2):
+        street.next_request()
+    assert street.said("h").time == pytest.approx(street.said("c").time, abs=0.25)
+
+
+def test_a_slow_neighbour_does_not_delay_the_return_of_the_quorum(street):
+    near = street.distance
+    street.distance = lambda *ends: 40 if ends == ("g", "h") else near(*ends)
+    for outage in range(600, 650, 13):
+        for name in "abc":
+            misreport(street, name, Answer, lambda _: None, "h".__eq__)
+        street.run(outage)
+        assert not street.said("h").quorum
+        for name in "abc":
+            be_honest(street, name)
+        street.run(20)
+        assert street.said("h").quorum
