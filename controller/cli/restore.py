@@ -14,7 +14,7 @@ import click
 from ...host.errors import InputError
 from ...host.locks import locked
 from ..mesh import backup as backups
-from ..mesh.backup_parts import NoPart, Part, find_parts, looks_like_a_part
+from ..mesh.backup_parts import NoPart, Part, find_parts, has_mistyped_part, looks_like_a_part
 from ..views.backup import print_restore
 from ..views.output import tell_progress, warn
 from .options import FILE, dry_run_option, json_option
@@ -89,7 +89,7 @@ def _typed_parts(backup_id: str) -> list[Part]:
     while line := os.read(sys.stdin.fileno(), 1 << 16).decode(errors="ignore"):
         text = text[-1000:] + line
         try:
-            return find_parts(text, backup_id, "that")
+            parts = find_parts(text, backup_id, "that")
         except NoPart as error:
             if text.isspace() or _is_pasting():
                 continue
@@ -97,6 +97,10 @@ def _typed_parts(backup_id: str) -> list[Part]:
                 raise
             advice = "go on, or press Enter to start it again: "
             click.echo(f"so far {error.message}; {advice}", nl=False, err=True)
+        else:
+            if has_mistyped_part(text, parts):
+                warn(f"what came before part {parts[0].number} is a part with a wrong digit in it")
+            return parts
     return []
 
 

@@ -28,8 +28,8 @@ _TELLING = 4
 _LOOKALIKES = str.maketrans("oliszg", "011529")
 # A disk is often mounted under one, and it has as many digits as a share.
 _UUID = re.compile(r"\w{8}(-\w{4}){3}-\w{12}")
-# Some mail programs put the writer's initials before the mark.
-_QUOTING = re.compile(r"^[ \t]*[a-z]{0,3}>", re.MULTILINE)
+# Some mail programs put the writer's name or initials before the mark.
+_QUOTING = re.compile(r"^[ \t]*[a-z]{0,20}>", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -59,14 +59,19 @@ def read_parts(path: Path, backup_id: str, faults: list[str]) -> list[Part]:
     except NotText:  # The code page matters only to the words around the part.
         text = decode(data, path, "latin-1")
     parts = find_parts(text, backup_id, str(path))
+    if has_mistyped_part(text, parts):
+        faults.append(f"{path} also holds a part with a wrong digit in it")
+    return parts
+
+
+def has_mistyped_part(text: str, good: list[Part]) -> bool:
+    backup_id = good[0].backup_id
     begun = {
         each[: _ID + _TELLING]
         for each in _readings(text, backup_id)
         if re.match(f"{backup_id}[0-9a-f]{{{_SHARE}}}", each)
     }
-    if begun - {_digits(each.line().removeprefix(_PREFIX))[: _ID + _TELLING] for each in parts}:
-        faults.append(f"{path} also holds a part with a wrong digit in it")
-    return parts
+    return bool(begun - {_digits(p.line().removeprefix(_PREFIX))[: _ID + _TELLING] for p in good})
 
 
 def find_parts(text: str, backup_id: str, name: str) -> list[Part]:

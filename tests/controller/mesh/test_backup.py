@@ -140,6 +140,9 @@ def test_a_terminal_is_asked_for_the_missing_parts(inventory, tmp_path):
     assert code == 0
     assert [each for each in (first, second, third) if each.split()[3][-8:] in shown] == []
     assert Inventory(tmp_path / "new").root.network == inventory.root.network
+    pasted = second.replace(" 2 ", " 4 ") + third
+    code, shown = on_a_terminal(words, ("2 more needed", pasted), ("1 more needed", "\x04"))
+    assert "what came before part 3 is a part with a wrong digit" in shown
     code, shown = on_a_terminal(words, ("2 more needed", "\x04"))
     assert (code, "needs 3 different parts, and got 1" in shown) == (2, True)
 

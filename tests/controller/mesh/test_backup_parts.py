@@ -22,6 +22,7 @@ FORMS = {
     "grouped": lambda line: line[:15] + "-".join(textwrap.wrap(line[15:].replace(" ", ""), 4)),
     "quoted": lambda line: f"On Monday you wrote:\n> Keep this.\n{wrapped(line, 30, '> > ')}\n",
     "quoted by initials": lambda line: wrapped(line, 30, "AB> "),
+    "quoted by name": lambda line: wrapped(line, 30, "Alice> "),
     "among lines": lambda line: f"Here it is, for the café:\n\n“{line}”\ndead beef 12\n-- \nme",
     "lookalikes": lambda line: line.replace("0", "O").replace("1", "l"),
     "capitals": lambda line: line.upper().replace("1", "I"),
