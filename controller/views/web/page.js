@@ -108,9 +108,9 @@ function routerTraces(chosen) {
   const onCores = (state) => all(state).filter((router) => router.role === "core");
   return [
     markers(all("generic"), shape("circle", dot, "generic"), { named: count <= ALL_NAMED_UP_TO }),
+    markers(cores, shape("star", 24, "core"), { named: true }),
     some(others("fault"), shape("triangle-up", dot + 6, "fault")),
     some(others("silent"), shape("x", dot + 5, "silent")),
-    markers(cores, shape("star", 24, "core"), { named: true }),
     markers(onCores("fault"), shape("triangle-up", 16, "fault")),
     markers(onCores("silent"), shape("x", 17, "silent")),
     markers(better, ring("diamond-open", BETTER_COLOUR), { chosen: true }),
