@@ -6,14 +6,13 @@ from pathlib import Path
 
 import click
 
-from ...host.names import name_some
 from ..mesh.changes import Change, ChangeRequest
 from ..mesh.delegating import is_delegate, learn_delegates, revoke_delegates
 from ..mesh.inventory import Inventory
 from ..mesh.operation import check_result
 from ..mesh.revocations import check_revocable
 from ..views.change import print_change, print_result
-from ..views.delegates import describe_ending, describe_undoing
+from ..views.delegates import describe_ended, describe_ending, describe_undoing
 from .options import cores_option, threshold_option
 from .options.change import ChangeOptions, change_options, changing, checked_size, run_change
 from .options.folder import complete_router_or_delegate
@@ -70,10 +69,10 @@ def _end_delegates(
                 at_hand.ask()
 
         result = revoke_delegates(
-            inventory, names, at_hand.run, replace(conduct, approve=approve_ending)
+            inventory, names, at_hand.run, replace(conduct, approve=approve_ending), request.revoke
         )
         if (inventory.undo or request.revoke or request.size) and not how.dry_run:
-            at_hand.say(f"{name_some(names)} can do nothing more.")
+            at_hand.say(describe_ended(names, result))
             show = partial(print_change, grace=conduct.grace, as_json=how.as_json)
             # After a rerun the first step has had nothing to ask about.
             approve = show if result.change.needed else conduct.approve

@@ -1,6 +1,5 @@
 """`meshkey routers retire`."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -30,9 +29,7 @@ def command(
             done = finish_retirement(inventory, at_hand.run, conduct)
             at_hand.finish(done.result, changed=False, name=name, erased=True, behind=[])
             return
-        plan = plan_retirement(
-            inventory, name, ChangeRequest(size, anyway=how.anyway), conduct.call
-        )
+        plan = plan_retirement(inventory, name, ChangeRequest(size, anyway=how.anyway), conduct)
         print_retirement(plan, conduct.grace, as_json=how.as_json)
         at_hand.ask()
         if how.dry_run:
@@ -41,9 +38,9 @@ def command(
 
         def ask_as_stolen(why: str) -> None:
             at_hand.say(f"{name} has not confirmed: {why}. {AS_STOLEN}")
-            at_hand.ask()
+            if not inventory.state.manifest:  # Otherwise a plan follows, with its own question.
+                at_hand.ask()
 
-        approved = replace(conduct, approve=lambda _: None)
-        done = retire(inventory, plan, size, at_hand.run, approved, ask_as_stolen=ask_as_stolen)
+        done = retire(inventory, plan, size, at_hand.run, conduct, ask_as_stolen=ask_as_stolen)
         at_hand.say(f"{name} is {'retired' if done.confirmed else 'revoked'}.")
         at_hand.finish(done.result, name=name, erased=done.confirmed, behind=plan.behind)

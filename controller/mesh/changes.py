@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from ..placement import Plan
 
 DEFAULT_SIZE = (5, 3)
+# Any change of the inventory brings this repair with it, so it needs no approval of its own.
+_NEW_DIRECTORY = "The routers and the delegates are told of each other."
 
 
 class NotYet(OperationError):
@@ -102,6 +104,18 @@ class Change:
             return []
         silent = sorted(set(signed.body.core_names) - set(self.survey.reports))
         return silent if len(silent) >= signed.body.threshold else []
+
+    def is_within(self, approved: "Change") -> bool:
+        """Whether it does and risks nothing that the user has not seen in `approved`."""
+        service = (self.ceremony, {*self.cores}, self.threshold)
+        if self.ceremony and service != (approved.ceremony, {*approved.cores}, approved.threshold):
+            return False
+        return (
+            {*self.revoke} <= {*approved.revoke}
+            and {*self.repairs} <= {*approved.repairs, _NEW_DIRECTORY}
+            and {*self.unheard_quorum} <= {*approved.unheard_quorum}
+            and self.schedule in (None, approved.schedule)
+        )
 
 
 def propose(inventory: Inventory, survey: Survey, request: ChangeRequest) -> Change:
@@ -211,7 +225,7 @@ def _repairs(inventory: Inventory, old: Manifest, change: Change) -> tuple[str, 
     repairs = {
         f"The manifest gets the new address of {name_some(moved)}.": moved,
         f"The key of {name_some(found)} is revoked too.": found,
-        "The routers and the delegates are told of each other.": is_outdated(inventory),
+        _NEW_DIRECTORY: is_outdated(inventory),
         f"Delegates may from now on make these routers cores: {name_some(added, 50)}.": added,
         "The marks made since the backup could not be fetched, and are lost.": unread,
         "The root signs the delegates' changes, for routers that know no delegates.": unamended,
@@ -227,7 +241,9 @@ def _in_full(
     survey, revoke = as_it_is.survey, as_it_is.revoke
     if request.refresh:
         _check_refreshable(old, survey, revoke)
-    change = as_it_is if request.refresh else _place(inventory, as_it_is, request)
+    # The fresh key ends an undoing, so a refresh must not leave it to the cores of a thief.
+    stays = request.refresh and not inventory.undo
+    change = as_it_is if stays else _place(inventory, as_it_is, request)
     routers = inventory.state.routers
     dealers = [name for name in holders(survey, revoke + request.avoid) if not routers[name].lied]
     dealers.sort(key=lambda name: routers[name].no_core)

@@ -19,7 +19,7 @@ from ...protocol.wire.charter import MAX_DELEGATES, Delegate
 from ...protocol.wire.messages import Inquiry
 from .caches import last_seen
 from .changes import Change, ChangeRequest
-from .charters import OWN_DELEGATE, directory_pages, next_candidates
+from .charters import OWN_DELEGATE, directory_pages, dropped_candidates, next_candidates
 from .enrolment import check_key, read_request
 from .inventory import Inventory
 from .keys import DELEGATE_FILE, DELEGATE_KEY_FILE, ROOT_KEY_FILE, Grant, reading
@@ -90,6 +90,10 @@ def add_delegate(
                     f"the core {barred[0]} is no candidate, so a delegate cannot refresh the "
                     "shares until `meshkey apply` has replaced it"
                 )
+            if power == "tend" and (dropped := dropped_candidates(inventory)):
+                conduct.warn(
+                    f"{name_some(dropped)} can be made cores until `meshkey apply` has run"
+                )
             conduct.approve(change)
             if writes:
                 out.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -104,9 +108,16 @@ def add_delegate(
 
 
 def revoke_delegates(
-    inventory: Inventory, names: Sequence[str], run: RunChange, conduct: Conduct
+    inventory: Inventory,
+    names: Sequence[str],
+    run: RunChange,
+    conduct: Conduct,
+    routers: Sequence[str] = (),
 ) -> ChangeResult:
-    """The first manifest. If one could tend, `inventory.undo` then calls for a second."""
+    """The first manifest. If one could tend, `inventory.undo` then calls for a second.
+
+    The `routers` that were stolen with them are stored as revoked, for that second to shut out.
+    """
     learn_delegates(inventory, conduct)
     with inventory.tentative() as commit:
         for name in set(names) & inventory.state.delegates.keys():
@@ -114,6 +125,8 @@ def revoke_delegates(
 
         def approve(change: Change) -> None:
             conduct.approve(change)
+            if change.needed:  # Otherwise the user has not been asked yet.
+                inventory.revoke(routers)
             commit()
 
         return run(inventory, ChangeRequest(at_once=True), replace(conduct, approve=approve))

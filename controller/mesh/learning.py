@@ -32,7 +32,13 @@ def learn(inventory: Inventory, manifests: Sequence[SignedManifest]) -> None:
             same_key = ours is not None and ours.body.commitments[0] == newest.body.commitments[0]
             state = inventory.state
             routers = state.routers if inventory.keys.is_root else _with_cores_of(newest, state)
-            inventory.adopt(newest, routers=routers, retiring=state.retiring if same_key else ())
+            inventory.adopt(
+                newest,
+                routers=routers,
+                retiring=state.retiring if same_key else (),
+                # The root goes on counting every candidate, since a tender may deal to any.
+                knew_key=state.knew_key if same_key or inventory.keys.is_root else (),
+            )
         elif is_news:
             _learn_from_another_root(inventory, newest)
         if is_news:

@@ -76,7 +76,7 @@ def preview_change(inventory: Inventory, request: ChangeRequest, conduct: Conduc
     if lagging(survey):
         warn("a real run first pushes the newest manifest, and may then need to do less")
     change = propose(inventory, survey, _with_keys(inventory, request, call, warn))
-    _check_allowed(inventory, change, conduct)
+    check_allowed(inventory, change, conduct)
     conduct.approve(change)
     return ChangeResult(change)
 
@@ -90,12 +90,12 @@ def change_mesh(inventory: Inventory, request: ChangeRequest, conduct: Conduct) 
     change = propose(inventory, survey, request)
     revoke, claims, holds = change.revoke, 0, 0
     while True:
-        _check_allowed(inventory, change, conduct)
+        check_allowed(inventory, change, conduct)
         conduct.approve(change)
         if change.needed and inventory.keys.is_root and inventory.charter.tenders:
             holds += 1
             if not call(partial(hold, survey=change.survey)) and holds < MOST_HOLDS:
-                warn("a delegate has changed the mesh meanwhile, so the plan is made anew")
+                warn("a delegate may have changed the mesh meanwhile, so the plan is made anew")
                 change = propose(inventory, call(synchronise), request)
                 continue
         try:
@@ -134,7 +134,7 @@ def check_result(request: ChangeRequest, result: ChangeResult) -> None:
         raise OperationError(f"only {ready} cores have confirmed: see `meshkey status`")
 
 
-def _check_allowed(inventory: Inventory, change: Change, conduct: Conduct) -> None:
+def check_allowed(inventory: Inventory, change: Change, conduct: Conduct) -> None:
     if change.needed and not inventory.keys.is_root:
         check_powers(inventory, change, conduct.grace)
     elif change.needed and inventory.charter.tenders and not (change.ceremony or inventory.undo):

@@ -11,11 +11,11 @@ from functools import partial
 
 from ...host.errors import InputError
 from ...protocol.wire.messages import FAREWELL, Departure, Farewell, Refusal
-from .calls import Call, Caller
+from .calls import Caller
 from .changes import Change, ChangeRequest, propose
 from .enrolment import enrolled_router
 from .inventory import Inventory
-from .operation import ChangeResult, Conduct, RunChange, check_result
+from .operation import ChangeResult, Conduct, RunChange, check_allowed, check_result
 from .state import Former
 from .stragglers import behind
 from .syncing import survey_and_examine
@@ -31,7 +31,9 @@ class Retirement:
     obstacle: str | None
     """Why it will not confirm."""
     change: Change | None
-    """The handover of a core's place, or the revocation of a router that will not confirm."""
+    """The first manifest that it takes: a revocation if there is an obstacle, a handover for a
+    core, and otherwise the barring of its key. None if there is no service yet."""
+    is_core: bool
     is_silent: bool
 
 
@@ -51,7 +53,7 @@ def is_retired(inventory: Inventory, name: str) -> bool:
 
 
 def plan_retirement(
-    inventory: Inventory, name: str, request: ChangeRequest, call: Call
+    inventory: Inventory, name: str, request: ChangeRequest, conduct: Conduct
 ) -> Retirement:
     """It sends the routers only questions. `request` has the size that the service is to have."""
     enrolled_router(inventory, name)
@@ -60,21 +62,27 @@ def plan_retirement(
             f"{name} is the last core, and no router is left to take its place. To give the "
             "network up, remove meshkeyd from it"
         )
-    survey = call(survey_and_examine)
+    survey = conduct.call(survey_and_examine)
     obstacle = survey.silent.get(name)
     if obstacle is None and name not in survey.able_to(FAREWELL):
         obstacle = "its meshkeyd is too old; `meshkey adopt` upgrades it"
     if obstacle is None and name in inventory.liars:
         obstacle = "it was caught lying, so its word does not count"
-    change = None
+    change, is_core = None, name in survey.core_names
     if obstacle and survey.manifest:
         change = propose(inventory, survey, replace(request, revoke=(name,)))
-    elif name in survey.core_names:
+    elif is_core:
         change = propose(inventory, survey, replace(request, leaving=(name,)))
+    elif inventory.state.manifest:
+        with inventory.tentative():
+            inventory.give_up_key(name, retired=True)
+            change = propose(inventory, survey, replace(request, keep_cores=True))
+    if change:  # A farewell cannot be taken back, so the manifest is refused now or not at all.
+        check_allowed(inventory, change, conduct)
     pairs = [(one, other) for one, near in survey.neighbours.items() for other in near]
     entries = [each for each, router in inventory.state.routers.items() if router.entry]
     cut = behind(survey.reports.keys() - {name}, pairs, [name], entries)
-    return Retirement(name, cut, obstacle, change, name in survey.silent)
+    return Retirement(name, cut, obstacle, change, is_core, name in survey.silent)
 
 
 def retire(
@@ -86,13 +94,25 @@ def retire(
     *,
     ask_as_stolen: Callable[[str], None],
 ) -> Retired:
-    """The plan is approved. `ask_as_stolen` is told why a router has not confirmed after all."""
-    name = plan.name
-    if plan.obstacle is None and plan.change:
+    """The plan is approved, so `conduct` is asked only about what the plan did not show.
+
+    `ask_as_stolen` is told why a router has not confirmed after all.
+    """
+    name, ask = plan.name, conduct.approve
+
+    def approve(change: Change) -> None:
+        if not (plan.change and change.is_within(plan.change)):
+            ask(change)
+
+    conduct = replace(conduct, approve=approve)
+    if plan.obstacle is None and plan.is_core:
         request = ChangeRequest(size, leaving=(name,))
         check_result(request, run(inventory, request, conduct))
     # A router that has left, for a run that was then killed, answers nothing but another farewell.
-    if plan.obstacle is None or (plan.is_silent and name not in inventory.liars):
+    # A core cannot be such a one, and its word must not save it from being replaced.
+    if plan.obstacle is None or (
+        plan.is_silent and not plan.is_core and name not in inventory.liars
+    ):
         if (why := conduct.call(partial(_bid_farewell, name=name))) is None:
             inventory.give_up_key(name, retired=True)
             return finish_retirement(inventory, run, conduct)

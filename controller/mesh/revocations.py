@@ -139,7 +139,8 @@ def check_revocable(inventory: Inventory, names: Sequence[str], *, unlisted: boo
         ):
             raise InputError(
                 f"{name} is retired, and its key is barred. If it may have kept its secrets, run "
-                "`meshkey rekey`"
+                "`meshkey rekey`. If it was enrolled again after the backup that this folder comes "
+                "from, add --unlisted"
             )
         if not (unlisted or name in inventory.state.routers or name in inventory.state.revoked):
             raise InputError(

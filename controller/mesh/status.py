@@ -12,7 +12,7 @@ from ...protocol.wire.manifest import Manifest, Peer, newest_of
 from ...protocol.wire.messages import Report, Status
 from .backup_age import advise_on_backup
 from .calls import Caller
-from .charters import digests, is_outdated
+from .charters import digests, dropped_candidates, is_outdated
 from .examination import Examination, examine
 from .findings import Finding, find_faults
 from .inventory import Inventory
@@ -103,7 +103,9 @@ def _notes(inventory: Inventory) -> Iterator[str]:
                 f"These were replaced after the backup, and no router knows their new keys: "
                 f"{name_some(lost)}. Enrol their requests again."
             )
-        if is_outdated(inventory):
+        if inventory.charter.tenders and (dropped := dropped_candidates(inventory)):
+            yield f"A delegate can still make cores of {name_some(dropped)}. Run `meshkey apply`."
+        elif is_outdated(inventory):
             yield "The delegates have not been told of the last changes. Run `meshkey apply`."
     elif digests(inventory.state.directory) != inventory.charter.directory:
         yield "This list of routers may be out of date. Run `meshkey apply` with the root key."

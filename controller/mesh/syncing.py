@@ -119,11 +119,15 @@ async def introduce(
 
 
 async def hold(caller: Caller, survey: Survey) -> bool:
-    """Keep tenders out of the root's way. False if one has changed the mesh since the survey."""
+    """Keep tenders out of the root's way. False if one may have acted since the survey."""
     assert survey.manifest is not None
     peers = caller.peers(survey.able_to(DELEGATES))
     await caller.call(peers, Hold(secrets.token_bytes(16), survey.manifest.by_root.body.version))
-    cores = await caller.inquire(caller.peers(survey.reports.keys() & survey.core_names))
+    surveyed = survey.reports.keys() & survey.core_names
+    cores = await caller.inquire(caller.peers(surveyed))
+    # Those that have fallen silent could be the very ones that consented to an amendment.
+    if len(cores) <= len(survey.core_names) - survey.manifest.body.threshold < len(surveyed):
+        return False
     return all(
         each.body.version <= survey.manifest.body.version for each in caller.manifests(cores)
     )

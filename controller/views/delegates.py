@@ -7,6 +7,7 @@ import click
 from ...host.names import name_some
 from ..mesh.charters import candidates
 from ..mesh.inventory import Inventory
+from ..mesh.operation import ChangeResult
 from .output import print_json
 
 _POWERS = {
@@ -34,6 +35,13 @@ def describe_delegation(name: str, power: str) -> str:
 def describe_ending(names: Sequence[str], routers: Sequence[str]) -> str:
     then = f"\nRouters to revoke after that: {name_some(routers)}" * bool(routers)
     return f"Delegates to revoke: {', '.join(names)}{then}"
+
+
+def describe_ended(names: Sequence[str], result: ChangeResult) -> str:
+    if result.unconfirmed:
+        late = name_some(result.unconfirmed)
+        return f"These have not confirmed, and may still obey {name_some(names)}: {late}."
+    return f"{name_some(names)} can do nothing more."
 
 
 def describe_undoing(cores: Sequence[str]) -> str:

@@ -78,7 +78,7 @@ def print_retirement(plan: Retirement, grace: float, *, as_json: bool) -> None:
     if plan.obstacle:
         first = f"{name} cannot confirm erasing its secrets: {plan.obstacle}. {AS_STOLEN}"
     else:
-        first = f"{name} {'hands its place as a core over, and ' * bool(plan.change)}"
+        first = f"{name} {'hands its place as a core over, and ' * plan.is_core}"
         first += "erases its share, its sessions and its private key. That key is then barred."
     click.echo(first, err=as_json)
     if plan.change:

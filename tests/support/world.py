@@ -260,7 +260,7 @@ class World:
         def operation(inventory, conduct):
             if is_retired(inventory, name):
                 return finish_retirement(inventory, change_mesh, conduct)
-            plan = plan_retirement(inventory, name, ChangeRequest(), conduct.call)
+            plan = plan_retirement(inventory, name, ChangeRequest(), conduct)
             ask = self.warnings.append
             return retire(inventory, plan, None, change_mesh, conduct, ask_as_stolen=ask)
 

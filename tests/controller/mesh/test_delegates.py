@@ -10,12 +10,14 @@ from msgspec.structs import replace
 from meshkey.controller.mesh import marks
 from meshkey.controller.mesh.changes import ChangeRequest
 from meshkey.controller.mesh.charters import candidates
+from meshkey.controller.mesh.delegating import revoke_delegates
 from meshkey.controller.mesh.enrolment import enrol
 from meshkey.controller.mesh.inventory import Inventory
 from meshkey.controller.mesh.log import read_log, recording
 from meshkey.controller.mesh.operation import change_mesh, check_result
 from meshkey.controller.mesh.syncing import hold, survey_and_examine, survey_and_learn, synchronise
 from meshkey.controller.mesh.watching import Policy, Watcher
+from meshkey.controller.views.delegates import describe_ended
 from meshkey.host.errors import InputError, OperationError
 from meshkey.protocol.router.tending import HELD_SECONDS, TURN_SECONDS
 from meshkey.protocol.wire.charter import ROOM
@@ -410,3 +412,66 @@ def test_a_core_that_is_no_candidate_is_named_with_advice_that_works(tmp_path):
         tend(world, REFRESH)
     tend(world, APPLY)
     assert tend(world, REFRESH).ceremony == "reshare"
+
+
+@pytest.mark.parametrize("stolen", ["a", "h"])
+def test_apply_finishes_the_revocation_of_routers_that_were_stolen_with_a_delegate(world, stolen):
+    world.conducting(revoke_delegates, ["box"], change_mesh, routers=[stolen])
+    found = {each["code"]: each["routers"] for each in world.status()["findings"]}
+    assert found["unrevoked"] == [stolen]
+    world.operate(APPLY)
+    world.kill(stolen)
+    world.run(GRACE + 45)
+    assert not world.is_served(world.machines[stolen].identity)
+    assert world.status()["advice"] == []
+
+
+def test_a_delegate_is_not_said_to_be_ended_while_routers_have_not_heard(world):
+    world.cut_off = {"g", "h"}
+    result = world.conducting(revoke_delegates, ["box"], change_mesh)
+    assert describe_ended(["box"], result).endswith("may still obey box: g, h.")
+
+
+def test_a_refresh_in_the_middle_of_an_undoing_brings_the_cores_back_too(world):
+    tend(world, ChangeRequest((5, 3), cores=tuple("cdefg")))
+    world.conducting(revoke_delegates, ["box"], change_mesh)
+    world.operate(REFRESH)
+    assert world.manifest.core_names == list("abcde")
+
+
+def test_status_names_a_marked_router_for_as_long_as_it_is_a_candidate(world):
+    marks.mark(world.inventory, ("g",), no_core=True)
+    world.delegate("other")
+    assert "g can be made cores until" in str(world.warnings)
+    assert "can still make cores of g." in str(world.status()["notes"])
+    world.operate(APPLY)
+    assert "g" not in candidates(world.inventory)
+    assert "can still make" not in str(world.status()["notes"])
+
+
+def test_a_hold_that_no_core_answers_does_not_cost_the_shares(world):
+    world.delegate("eye", "look")
+    asked = []
+
+    def at_the_question(change):
+        if not asked:
+            asked.append(tend(world, REFRESH))
+            world.cut_off = {CONTROLLER}
+            world.later(12, setattr, world, "cut_off", set())
+
+    world.conducting(
+        lambda inventory, conduct: revoke_delegates(
+            inventory, ["eye"], change_mesh, dataclasses.replace(conduct, approve=at_the_question)
+        )
+    )
+    assert "eye" not in world.inventory.state.delegates
+    all_is_well(world)
+
+
+def test_a_tender_forgets_whom_it_dealt_to_once_the_root_has_made_a_fresh_key(world):
+    world.at_step = lambda label: "Transcript" in label and world.kill("a")
+    with pytest.raises(OperationError):
+        tend(world, REFRESH)
+    world.at_step = lambda _: None
+    assert world.operate(ChangeRequest(revoke=("a",))).ceremony == "fresh"
+    all_is_well(world)

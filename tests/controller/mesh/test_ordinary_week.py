@@ -12,7 +12,7 @@ from meshkey.controller.mesh.changes import ChangeRequest
 from meshkey.controller.mesh.enrolment import enrol
 from meshkey.controller.mesh.listing import Filter, list_routers
 from meshkey.controller.mesh.operation import change_mesh
-from meshkey.controller.mesh.retiring import plan_retirement
+from meshkey.controller.mesh.retiring import plan_retirement, retire
 from meshkey.controller.mesh.revocations import check_revocable
 from meshkey.controller.mesh.scheduling import take_timetable
 from meshkey.host.errors import InputError, OperationError
@@ -20,7 +20,7 @@ from meshkey.protocol.stored import Records, SessionsRecord, SharesRecord
 from meshkey.protocol.wire import envelope
 from meshkey.protocol.wire.links import Link, Links
 from meshkey.protocol.wire.manifest import Schedule
-from meshkey.protocol.wire.messages import Departure, Farewell
+from meshkey.protocol.wire.messages import Departure, Farewell, Report
 from support.liars import misreport, wrong_status
 from support.world import GRACE, SCHEDULE, Killed, World, keyed_world
 
@@ -181,7 +181,7 @@ def test_routers_behind_one_that_retires_are_named(tmp_path):
         world.machines[name].links = Links(links=(Link(near, 54),))
     world.operate(ChangeRequest((1, 1)))
     plan = world.conducting(
-        lambda inventory, conduct: plan_retirement(inventory, "d", ChangeRequest(), conduct.call)
+        lambda inventory, conduct: plan_retirement(inventory, "d", ChangeRequest(), conduct)
     )
     assert plan.behind == ["e", "f"]
 
@@ -315,3 +315,75 @@ def test_a_liars_confirmation_does_not_count(world):
     routers = world.inventory.state.routers
     world.inventory.update(routers=routers | {"h": replace(routers["h"], lied="a bad deal")})
     assert not world.retire("h").confirmed
+
+
+def retire_and_list_questions(world, name, meanwhile=lambda: None):
+    """The plan, and the changes that the user is asked about after it."""
+
+    def operation(inventory, conduct):
+        plan, asked = plan_retirement(inventory, name, ChangeRequest(), conduct), []
+        meanwhile()
+        conduct = dataclasses.replace(conduct, approve=asked.append)
+        retire(inventory, plan, None, change_mesh, conduct, ask_as_stolen=world.warnings.append)
+        return plan, asked
+
+    return world.conducting(operation)
+
+
+@pytest.mark.parametrize("name", ["h", "a"])
+def test_a_retirement_that_goes_as_planned_asks_nothing_more(world, name):
+    world.delegate("box")
+    assert retire_and_list_questions(world, name)[1] == []
+
+
+def test_a_retirement_asks_again_if_the_mesh_splits_while_the_user_reads_the_plan(tmp_path):
+    world = keyed_world(tmp_path, cores="abcde", names="abcdefghij")
+    plan, asked = retire_and_list_questions(world, "a", lambda: world.cut_off.update("bcd"))
+    assert (plan.change.ceremony, plan.change.unheard_quorum) == ("reshare", [])
+    assert (asked[0].ceremony, asked[0].unheard_quorum) == ("fresh", list("bcd"))
+
+
+def test_the_plan_for_a_generic_router_shows_what_else_its_manifest_does(world):
+    marks.mark(world.inventory, ("g",), no_core=True)
+    world.delegate("box")
+    marks.mark(world.inventory, ("g",), no_core=False)
+    plan, asked = retire_and_list_questions(world, "h")
+    assert "Delegates may from now on make these routers cores: g." in plan.change.repairs
+    assert asked == []
+
+
+def test_a_core_that_answers_only_the_farewell_is_revoked_as_planned(world):
+    before = service_key(world)
+    world.machines["a"].router._leaver.leave = lambda *_: None
+    misreport(world, "a", Report, lambda _: None)
+    assert not world.retire("a").confirmed
+    assert ("a" in world.manifest.core_names, service_key(world) == before) == (False, False)
+
+
+@pytest.mark.parametrize("refusal", ["only 2 cores answer", "comes from a backup"])
+def test_a_router_is_not_wiped_if_its_key_cannot_be_barred(world, refusal):
+    if "backup" in refusal:
+        restored_from(world, world.folder)
+        world.cut_off = set("abcde")
+    else:
+        world.delegate("box")
+        world.cut_off = set("abc")
+    with pytest.raises(OperationError, match=refusal):
+        world.retire("h")
+    assert (world.machines["h"].has_key, world.inventory.retired) == (True, set())
+
+
+def test_a_restored_folder_can_revoke_a_router_that_took_a_retired_name(world, tmp_path):
+    earlier = shutil.copytree(world.folder, tmp_path / "earlier")
+    world.retire("h")
+    enrol(world.inventory, "h", "h", 1, tmp_path / "bundle", None)
+    world.reflash("h", tmp_path / "bundle")
+    restored_from(world, earlier)
+    world.operate(ChangeRequest())
+    assert world.is_served(world.machines["h"].identity)
+    with pytest.raises(InputError, match=r"h is retired.* enrolled again .* add --unlisted"):
+        check_revocable(world.inventory, ["h"], unlisted=False)
+    check_revocable(world.inventory, ["h"], unlisted=True)
+    world.operate(ChangeRequest(revoke=("h",)))
+    world.kill("h")
+    assert not world.is_served(world.machines["h"].identity)
