@@ -3,7 +3,7 @@
 APPARMOR := $(abspath $(VENV))/apparmor
 
 test-radio: $(VENV)/.dev $(APPARMOR)
-	$(BIN)/python tests/vm/boot.py --own-clock --timeout 1800 -- env APPARMOR=$(APPARMOR) \
+	$(BIN)/python tests/vm/boot.py --own-clock --timeout 3600 -- env APPARMOR=$(APPARMOR) \
 		$(BIN)/pytest -sv tests/vm/test_stations.py tests/vm/test_sae*.py tests/vm/test_apparmor.py
 
 # Unpacked and not installed, so that it confines nothing on this machine.

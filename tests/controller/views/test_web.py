@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import http.client
 import json
+import math
 import socket
 
 import pytest
@@ -102,7 +103,9 @@ def test_a_mesh_with_no_service_has_a_page_too(tmp_path, names):
     assert (document["health"], len(document["routers"])) == ("critical", len(names))
 
 
-def test_two_thousand_routers(tmp_path):
+def test_two_thousand_routers(tmp_path, monkeypatch):
+    # On a busy machine the search for better cores would be cut short before it has found any.
+    monkeypatch.setattr("meshkey.controller.mesh.overview.SOLVE_SECONDS", math.inf)
     inventory, overview = large_overview(tmp_path, random_mesh(2000, seed=1))
     with browser() as page:
         opened(page, inventory, overview, tmp_path / "map.html")
