@@ -45,7 +45,7 @@ class Canvass:
         self.named: set[str] = set()
         """The cores that the answers have told us to ask too."""
         self.clocks_differed = False
-        """Spares had to be asked, because t settled clocks did not all agree with ours."""
+        """t settled clocks did not all agree with ours, and some cores were asked only later."""
         self.wake_at = math.inf
 
     @property
@@ -82,7 +82,8 @@ class Canvass:
         agree = len(leads) >= self._threshold and max(map(abs, leads)) <= AGREEMENT_SECONDS
         self._asks_all |= len(served) >= self._threshold and not agree
         added = self.add(self.spares if self._asks_all else self.named, now)
-        self.clocks_differed |= bool(added) and len(leads) >= self._threshold and not agree
+        asked_late = any(at > self._request.started for at in self._asked_at.values())
+        self.clocks_differed |= asked_late and len(leads) >= self._threshold and not agree
         # When the round ends all are late, so that it does not fail while a spare is unasked.
         expected = self._expected(now) if now < ends_at else added
         lacking = self._threshold - len(served) - len(expected)

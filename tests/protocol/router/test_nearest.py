@@ -360,8 +360,8 @@ def test_a_run_in_which_no_core_answers_keeps_the_order_of_the_last():
     assert Nearness("h", "edcba").rank(CORES, 3, failing=CORES) == list("edcba")
 
 
-@pytest.mark.parametrize("size", [(3, 2), (5, 3)])
-def test_a_slow_liar_holds_a_correction_of_the_clock_up_for_one_check_at_most(tmp_path, size):
+@pytest.mark.parametrize(("size", "slow"), [((3, 2), 2.2), ((3, 2), 3.0), ((5, 3), 2.2)])
+def test_a_slow_liar_holds_a_correction_of_the_clock_up_for_one_check(tmp_path, size, slow):
     street = Street(tmp_path, size)
     for name, machine in street.machines.items():
         machine.speed = 1.0
@@ -371,7 +371,7 @@ def test_a_slow_liar_holds_a_correction_of_the_clock_up_for_one_check_at_most(tm
     street.distance = lambda *ends: delay if ends == ("e", "h") else near(*ends)
     for _ in range(3):
         street.next_request()
-    delay = 2.2
+    delay = slow
     misreport(street, "e", Answer, lambda a: replace(a, time=a.time + 2, box=b"junk"), "h".__eq__)
     street.running["h"]._clock._offset += 2
     for _ in range(2):
