@@ -1,7 +1,6 @@
 """`meshkey revoke`."""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import click
@@ -69,14 +68,24 @@ def _end_delegates(
                 at_hand.ask()
 
         result = revoke_delegates(
-            inventory, names, at_hand.run, replace(conduct, approve=approve_ending), request.revoke
+            inventory, names, request, at_hand.run, replace(conduct, approve=approve_ending)
         )
-        if (inventory.undo or request.revoke or request.size) and not how.dry_run:
+        first = result.change
+
+        def approve_undoing(change: Change) -> None:
+            """It asks about what the first question has not announced, if there was one."""
+            announced = request.size or (len(first.cores), first.threshold)
+            is_resized = (len(change.cores), change.threshold) != announced
+            if is_resized or change.unheard_quorum or not first.needed:
+                conduct.approve(change)
+            else:
+                print_change(change, conduct.grace, as_json=how.as_json)
+
+        if how.dry_run:
+            result = replace(result, change=replace(first, revoke=first.revoke or request.revoke))
+        elif inventory.undo:
             at_hand.say(describe_ended(names, result))
-            show = partial(print_change, grace=conduct.grace, as_json=how.as_json)
-            # After a rerun the first step has had nothing to ask about.
-            approve = show if result.change.needed else conduct.approve
-            result = at_hand.run(inventory, request, replace(conduct, approve=approve))
+            result = at_hand.run(inventory, request, replace(conduct, approve=approve_undoing))
         print_result(
             result, {"delegates": names, "undo": undo}, with_names=True, as_json=how.as_json
         )

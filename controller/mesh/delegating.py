@@ -110,13 +110,14 @@ def add_delegate(
 def revoke_delegates(
     inventory: Inventory,
     names: Sequence[str],
+    request: ChangeRequest,
     run: RunChange,
     conduct: Conduct,
-    routers: Sequence[str] = (),
 ) -> ChangeResult:
-    """The first manifest. If one could tend, `inventory.undo` then calls for a second.
+    """`request` has the routers that were stolen with them, and the size that the user asks for.
 
-    The `routers` that were stolen with them are stored as revoked, for that second to shut out.
+    If one could tend, this only bars the delegates and stores those routers as revoked.
+    `inventory.undo` then calls for a second manifest, which meets the request.
     """
     learn_delegates(inventory, conduct)
     with inventory.tentative() as commit:
@@ -125,11 +126,13 @@ def revoke_delegates(
 
         def approve(change: Change) -> None:
             conduct.approve(change)
-            if change.needed:  # Otherwise the user has not been asked yet.
-                inventory.revoke(routers)
+            if inventory.undo and change.needed:  # With nothing to sign, the user was not asked.
+                inventory.revoke(request.revoke)
             commit()
 
-        return run(inventory, ChangeRequest(at_once=True), replace(conduct, approve=approve))
+        is_alone = inventory.undo or not (request.revoke or request.size)
+        first = ChangeRequest(at_once=True) if is_alone else request
+        return run(inventory, first, replace(conduct, approve=approve))
 
 
 def learn_delegates(inventory: Inventory, conduct: Conduct) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from ...host.errors import InputError
+from ...host.errors import InputError, OperationError
 from ...protocol.wire.messages import FAREWELL, Departure, Farewell, Refusal
 from .calls import Caller
 from .changes import Change, ChangeRequest, propose
@@ -77,7 +77,7 @@ def plan_retirement(
         with inventory.tentative():
             inventory.give_up_key(name, retired=True)
             change = propose(inventory, survey, replace(request, keep_cores=True))
-    if change:  # A farewell cannot be taken back, so the manifest is refused now or not at all.
+    if change:  # A farewell cannot be taken back, so what would refuse the manifest comes first.
         check_allowed(inventory, change, conduct)
     pairs = [(one, other) for one, near in survey.neighbours.items() for other in near]
     entries = [each for each, router in inventory.state.routers.items() if router.entry]
@@ -115,7 +115,13 @@ def retire(
     ):
         if (why := conduct.call(partial(_bid_farewell, name=name))) is None:
             inventory.give_up_key(name, retired=True)
-            return finish_retirement(inventory, run, conduct)
+            try:
+                return finish_retirement(inventory, run, conduct)
+            except OperationError as error:
+                raise OperationError(
+                    f"{name} has erased its secrets, so run this again to bar its key. In that "
+                    f"step: {error.message}"
+                ) from None
         if plan.obstacle is None:
             ask_as_stolen(why)
     if not inventory.state.manifest:

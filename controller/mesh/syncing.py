@@ -123,8 +123,8 @@ async def hold(caller: Caller, survey: Survey) -> bool:
     assert survey.manifest is not None
     peers = caller.peers(survey.able_to(DELEGATES))
     await caller.call(peers, Hold(secrets.token_bytes(16), survey.manifest.by_root.body.version))
-    surveyed = survey.reports.keys() & survey.core_names
-    cores = await caller.inquire(caller.peers(surveyed))
+    surveyed = caller.peers(survey.reports.keys() & survey.core_names)
+    cores = await caller.inquire(surveyed)
     # Those that have fallen silent could be the very ones that consented to an amendment.
     if len(cores) <= len(survey.core_names) - survey.manifest.body.threshold < len(surveyed):
         return False

@@ -37,10 +37,12 @@ def tell_progress(text: str) -> None:
     click.echo(text, err=True)
 
 
-def confirm(question: str = "Go ahead?") -> None:
+def confirm(question: str = "Go ahead?", *, is_midway: bool = False) -> None:
     try:
         agreed = click.confirm(question, err=True)
     except click.Abort:
         agreed = False
+    if not agreed and is_midway:
+        raise Declined("not confirmed. What was done so far stays; run this again to finish")
     if not agreed:
         raise Declined("not confirmed, so nothing changed; --yes skips the question")

@@ -66,7 +66,7 @@ def change_options(command: Callable[..., None]) -> Callable[..., None]:
     return click.pass_obj(gathered)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Changing:
     """What a command has at hand while it holds the folder."""
 
@@ -74,13 +74,15 @@ class Changing:
     conduct: Conduct
     run: RunChange
     how: ChangeOptions
+    _has_agreed: bool = False
 
     def say(self, text: str) -> None:
         click.echo(text, err=self.how.as_json)
 
     def ask(self, question: str = "Go ahead?") -> None:
         if not (self.how.yes or self.how.dry_run):
-            confirm(question)
+            confirm(question, is_midway=self._has_agreed)
+            self._has_agreed = True
 
     def finish(
         self, result: ChangeResult | None, *, changed: bool = True, **fields: object

@@ -416,7 +416,7 @@ def test_a_core_that_is_no_candidate_is_named_with_advice_that_works(tmp_path):
 
 @pytest.mark.parametrize("stolen", ["a", "h"])
 def test_apply_finishes_the_revocation_of_routers_that_were_stolen_with_a_delegate(world, stolen):
-    world.conducting(revoke_delegates, ["box"], change_mesh, routers=[stolen])
+    world.conducting(revoke_delegates, ["box"], ChangeRequest(revoke=(stolen,)), change_mesh)
     found = {each["code"]: each["routers"] for each in world.status()["findings"]}
     assert found["unrevoked"] == [stolen]
     world.operate(APPLY)
@@ -428,13 +428,13 @@ def test_apply_finishes_the_revocation_of_routers_that_were_stolen_with_a_delega
 
 def test_a_delegate_is_not_said_to_be_ended_while_routers_have_not_heard(world):
     world.cut_off = {"g", "h"}
-    result = world.conducting(revoke_delegates, ["box"], change_mesh)
+    result = world.conducting(revoke_delegates, ["box"], ChangeRequest(), change_mesh)
     assert describe_ended(["box"], result).endswith("may still obey box: g, h.")
 
 
 def test_a_refresh_in_the_middle_of_an_undoing_brings_the_cores_back_too(world):
     tend(world, ChangeRequest((5, 3), cores=tuple("cdefg")))
-    world.conducting(revoke_delegates, ["box"], change_mesh)
+    world.conducting(revoke_delegates, ["box"], ChangeRequest(), change_mesh)
     world.operate(REFRESH)
     assert world.manifest.core_names == list("abcde")
 
@@ -461,7 +461,11 @@ def test_a_hold_that_no_core_answers_does_not_cost_the_shares(world):
 
     world.conducting(
         lambda inventory, conduct: revoke_delegates(
-            inventory, ["eye"], change_mesh, dataclasses.replace(conduct, approve=at_the_question)
+            inventory,
+            ["eye"],
+            ChangeRequest(),
+            change_mesh,
+            dataclasses.replace(conduct, approve=at_the_question),
         )
     )
     assert "eye" not in world.inventory.state.delegates
