@@ -68,11 +68,11 @@ def _end_delegates(
                 at_hand.ask()
 
         result = revoke_delegates(
-            inventory, names, request, at_hand.run, replace(conduct, approve=approve_ending)
+            inventory, names, request.revoke, at_hand.run, replace(conduct, approve=approve_ending)
         )
         first = result.change
 
-        def approve_undoing(change: Change) -> None:
+        def approve_rest(change: Change) -> None:
             """It asks about what the first question has not announced, if there was one."""
             announced = request.size or (len(first.cores), first.threshold)
             is_resized = (len(change.cores), change.threshold) != announced
@@ -82,10 +82,12 @@ def _end_delegates(
                 print_change(change, conduct.grace, as_json=how.as_json)
 
         if how.dry_run:
-            result = replace(result, change=replace(first, revoke=first.revoke or request.revoke))
-        elif inventory.undo:
+            signed = inventory.manifest
+            due = tuple(name for name in request.revoke if not (signed and signed.revokes(name)))
+            result = replace(result, change=replace(first, revoke=due))
+        elif inventory.undo or request.revoke or request.size:
             at_hand.say(describe_ended(names, result))
-            result = at_hand.run(inventory, request, replace(conduct, approve=approve_undoing))
+            result = at_hand.run(inventory, request, replace(conduct, approve=approve_rest))
         print_result(
             result, {"delegates": names, "undo": undo}, with_names=True, as_json=how.as_json
         )

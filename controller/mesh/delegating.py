@@ -110,14 +110,14 @@ def add_delegate(
 def revoke_delegates(
     inventory: Inventory,
     names: Sequence[str],
-    request: ChangeRequest,
+    routers: Sequence[str],
     run: RunChange,
     conduct: Conduct,
 ) -> ChangeResult:
-    """`request` has the routers that were stolen with them, and the size that the user asks for.
+    """The first manifest, which only bars the delegates, so that nothing holds that up.
 
-    If one could tend, this only bars the delegates and stores those routers as revoked.
-    `inventory.undo` then calls for a second manifest, which meets the request.
+    It takes a second if one could tend, or to shut out the `routers` that were stolen with them.
+    Both needs are stored, so `meshkey apply` can finish the work.
     """
     learn_delegates(inventory, conduct)
     with inventory.tentative() as commit:
@@ -126,13 +126,11 @@ def revoke_delegates(
 
         def approve(change: Change) -> None:
             conduct.approve(change)
-            if inventory.undo and change.needed:  # With nothing to sign, the user was not asked.
-                inventory.revoke(request.revoke)
+            if change.needed:  # With nothing to sign, the user was not asked.
+                inventory.revoke(routers)
             commit()
 
-        is_alone = inventory.undo or not (request.revoke or request.size)
-        first = ChangeRequest(at_once=True) if is_alone else request
-        return run(inventory, first, replace(conduct, approve=approve))
+        return run(inventory, ChangeRequest(at_once=True), replace(conduct, approve=approve))
 
 
 def learn_delegates(inventory: Inventory, conduct: Conduct) -> None:

@@ -33,7 +33,7 @@ def describe_delegation(name: str, power: str) -> str:
 
 
 def describe_ending(names: Sequence[str], routers: Sequence[str]) -> str:
-    then = f"\nRouters to revoke: {name_some(routers)}" * bool(routers)
+    then = f"\nRouters to revoke after that: {name_some(routers)}" * bool(routers)
     return f"Delegates to revoke: {', '.join(names)}{then}"
 
 

@@ -43,6 +43,6 @@ def confirm(question: str = "Go ahead?", *, is_midway: bool = False) -> None:
     except click.Abort:
         agreed = False
     if not agreed and is_midway:
-        raise Declined("not confirmed. What was done so far stays; run this again to finish")
+        raise Declined("not confirmed, so this step was not taken; run this again to finish")
     if not agreed:
         raise Declined("not confirmed, so nothing changed; --yes skips the question")

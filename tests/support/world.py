@@ -283,7 +283,7 @@ class World:
 
     def end_delegate(self, name):
         """`meshkey revoke`."""
-        self.conducting(revoke_delegates, [name], ChangeRequest(), change_mesh)
+        self.conducting(revoke_delegates, [name], (), change_mesh)
         if self.inventory.undo:
             self.operate(ChangeRequest())
 

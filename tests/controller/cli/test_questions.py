@@ -30,14 +30,14 @@ def questions(monkeypatch):
     return run
 
 
-# After a tender, the second question is whether a and b could run on beyond a broken link.
-@pytest.mark.parametrize(("delegate", "asked"), [("box", 2), ("eye", 1)])
-def test_a_delegate_and_a_core_are_revoked_with_a_core_dead(tmp_path, questions, delegate, asked):
+@pytest.mark.parametrize("delegate", ["box", "eye"])
+def test_a_delegate_and_a_core_are_revoked_with_a_core_dead(tmp_path, questions, delegate):
     world = keyed_world(tmp_path / "root", (3, 2), names="abcdef", cores="abc")
     world.delegate("box")
     world.delegate("eye", "look")
     world.kill("b")
-    assert questions(world, "revoke", delegate, "a") == asked
+    # The second question is whether a and b could run on beyond a broken link.
+    assert questions(world, "revoke", delegate, "a") == 2
     assert {"a", delegate} == {each.name.split(".")[0] for each in world.manifest.revoked}
 
 
@@ -78,6 +78,15 @@ def test_a_retirement_that_is_refused_after_the_farewell_says_so(tmp_path, quest
 def test_a_no_after_a_handover_does_not_say_that_nothing_changed(tmp_path, questions):
     world = keyed_world(tmp_path / "root", cores="abcde")
     misreport(world, "a", Departure, lambda _: None)
-    with pytest.raises(Declined, match="What was done so far stays"):
+    with pytest.raises(Declined, match="this step was not taken"):
         questions(world, "routers", "retire", "a", answer=lambda number: number == 1)
     assert "a" not in world.manifest.core_names
+
+
+def test_a_router_that_cannot_be_shut_out_yet_does_not_save_a_delegate(tmp_path, questions):
+    world = keyed_world(tmp_path / "root", names="abcde")
+    world.delegate("eye", "look")
+    world.cut_off = set("bc")
+    with pytest.raises(OperationError, match="a cannot be shut out yet"):
+        questions(world, "revoke", "eye", "a")
+    assert (world.inventory.charter.delegates, world.inventory.unrevoked) == ((), {"a"})

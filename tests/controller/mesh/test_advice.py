@@ -129,7 +129,7 @@ def exposed(world):
 
 def undo(world):
     world.delegate("box")
-    world.conducting(revoke_delegates, ["box"], ChangeRequest(), change_mesh)
+    world.conducting(revoke_delegates, ["box"], (), change_mesh)
     yield []
     world.operate(APPLY)
 

@@ -414,9 +414,10 @@ def test_a_core_that_is_no_candidate_is_named_with_advice_that_works(tmp_path):
     assert tend(world, REFRESH).ceremony == "reshare"
 
 
-@pytest.mark.parametrize("stolen", ["a", "h"])
-def test_apply_finishes_the_revocation_of_routers_that_were_stolen_with_a_delegate(world, stolen):
-    world.conducting(revoke_delegates, ["box"], ChangeRequest(revoke=(stolen,)), change_mesh)
+@pytest.mark.parametrize(("delegate", "stolen"), [("box", "a"), ("box", "h"), ("eye", "a")])
+def test_apply_shuts_out_routers_that_were_stolen_with_a_delegate(world, delegate, stolen):
+    world.delegate("eye", "look")
+    world.conducting(revoke_delegates, [delegate], [stolen], change_mesh)
     found = {each["code"]: each["routers"] for each in world.status()["findings"]}
     assert found["unrevoked"] == [stolen]
     world.operate(APPLY)
@@ -428,13 +429,13 @@ def test_apply_finishes_the_revocation_of_routers_that_were_stolen_with_a_delega
 
 def test_a_delegate_is_not_said_to_be_ended_while_routers_have_not_heard(world):
     world.cut_off = {"g", "h"}
-    result = world.conducting(revoke_delegates, ["box"], ChangeRequest(), change_mesh)
+    result = world.conducting(revoke_delegates, ["box"], (), change_mesh)
     assert describe_ended(["box"], result).endswith("may still obey box: g, h.")
 
 
 def test_a_refresh_in_the_middle_of_an_undoing_brings_the_cores_back_too(world):
     tend(world, ChangeRequest((5, 3), cores=tuple("cdefg")))
-    world.conducting(revoke_delegates, ["box"], ChangeRequest(), change_mesh)
+    world.conducting(revoke_delegates, ["box"], (), change_mesh)
     world.operate(REFRESH)
     assert world.manifest.core_names == list("abcde")
 
@@ -463,7 +464,7 @@ def test_a_hold_that_no_core_answers_does_not_cost_the_shares(world):
         lambda inventory, conduct: revoke_delegates(
             inventory,
             ["eye"],
-            ChangeRequest(),
+            (),
             change_mesh,
             dataclasses.replace(conduct, approve=at_the_question),
         )
