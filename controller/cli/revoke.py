@@ -88,7 +88,7 @@ def _end_delegates(
         elif inventory.undo or request.revoke or request.size:
             at_hand.say(describe_ended(names, result))
             result = at_hand.run(inventory, request, replace(conduct, approve=approve_rest))
-        print_result(
-            result, {"delegates": names, "undo": undo}, with_names=True, as_json=how.as_json
-        )
+        changed = not how.dry_run and (first.needed or result.change.needed)
+        fields = {"delegates": names, "undo": undo, "changed": changed}
+        print_result(result, fields, with_names=True, as_json=how.as_json)
         check_result(request, result)

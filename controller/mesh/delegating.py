@@ -23,7 +23,7 @@ from .charters import OWN_DELEGATE, directory_pages, dropped_candidates, next_ca
 from .enrolment import check_key, read_request
 from .inventory import Inventory
 from .keys import DELEGATE_FILE, DELEGATE_KEY_FILE, ROOT_KEY_FILE, Grant, reading
-from .operation import ChangeResult, Conduct, RunChange
+from .operation import ChangeResult, Conduct, RunChange, TooFewCores
 from .state import STATE_FILE, Former, State
 from .survey import Survey
 from .syncing import survey_and_learn
@@ -114,7 +114,7 @@ def revoke_delegates(
     run: RunChange,
     conduct: Conduct,
 ) -> ChangeResult:
-    """The first manifest, which only bars the delegates, so that nothing holds that up.
+    """The first manifest, which only bars the delegates, so that no router holds that up.
 
     It takes a second if one could tend, or to shut out the `routers` that were stolen with them.
     Both needs are stored, so `meshkey apply` can finish the work.
@@ -130,7 +130,16 @@ def revoke_delegates(
                 inventory.revoke(routers)
             commit()
 
-        return run(inventory, ChangeRequest(at_once=True), replace(conduct, approve=approve))
+        try:
+            return run(inventory, ChangeRequest(at_once=True), replace(conduct, approve=approve))
+        except TooFewCores:
+            if not routers:
+                raise
+            # The usual advice is `meshkey apply`, which might deal a stolen router a new share.
+            raise OperationError(
+                "too few cores answer to revoke a delegate, so nobody is shut out yet. Run "
+                f"`meshkey revoke {' '.join(routers)}` first, and then this again"
+            ) from None
 
 
 def learn_delegates(inventory: Inventory, conduct: Conduct) -> None:

@@ -31,6 +31,10 @@ from .syncing import hold, lagging, survey_and_examine, synchronise
 MOST_HOLDS = 3
 
 
+class TooFewCores(OperationError):
+    """Too few cores answer to show whether a tender has changed their shares."""
+
+
 @dataclass(frozen=True)
 class ChangeResult:
     """How a change went."""
@@ -145,7 +149,7 @@ def _check_sees_amendments(change: Change) -> None:
     """A manifest that keeps the shares must have the newest. t cores have consented to those."""
     answering = len(change.survey.reports.keys() & change.survey.core_names)
     if answering <= len(change.survey.core_names) - change.threshold:
-        raise OperationError(
+        raise TooFewCores(
             f"nothing was changed, because only {answering} cores answer: too few to show what "
             "the delegates have done. Bring cores back, or replace them with `meshkey apply`"
         )

@@ -90,3 +90,17 @@ def test_a_router_that_cannot_be_shut_out_yet_does_not_save_a_delegate(tmp_path,
     with pytest.raises(OperationError, match="a cannot be shut out yet"):
         questions(world, "revoke", "eye", "a")
     assert (world.inventory.charter.delegates, world.inventory.unrevoked) == ((), {"a"})
+
+
+def test_a_delegate_that_cannot_be_revoked_yet_does_not_save_a_core(tmp_path, questions, capsys):
+    world = keyed_world(tmp_path / "root", (3, 2), names="abcdef", cores="abc")
+    world.delegate("box")
+    world.delegate("eye", "look")
+    world.cut_off = set("bc")
+    with pytest.raises(OperationError, match="Run `meshkey revoke a` first, and then this again"):
+        questions(world, "revoke", "eye", "a")
+    questions(world, "revoke", "a")
+    capsys.readouterr()
+    questions(world, "revoke", "eye", "a", "--json")
+    assert json.loads(capsys.readouterr().out)["changed"]
+    assert {"a", "eye"} == {each.name.split(".")[0] for each in world.manifest.revoked}
