@@ -137,8 +137,8 @@ def revoke_delegates(
                 raise
             # The usual advice is `meshkey apply`, which might deal a stolen router a new share.
             raise OperationError(
-                "too few cores answer to revoke a delegate, so nobody is shut out yet. Run "
-                f"`meshkey revoke {' '.join(routers)}` first, and then this again"
+                "nothing was changed, because too few cores answer to revoke a delegate. Run "
+                f"`meshkey revoke {' '.join(routers)}` with the same options, and then this again"
             ) from None
 
 

@@ -97,7 +97,7 @@ def test_a_delegate_that_cannot_be_revoked_yet_does_not_save_a_core(tmp_path, qu
     world.delegate("box")
     world.delegate("eye", "look")
     world.cut_off = set("bc")
-    with pytest.raises(OperationError, match="Run `meshkey revoke a` first, and then this again"):
+    with pytest.raises(OperationError, match="Run `meshkey revoke a` with the same options"):
         questions(world, "revoke", "eye", "a")
     questions(world, "revoke", "a")
     capsys.readouterr()
