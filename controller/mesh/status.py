@@ -15,6 +15,7 @@ from .calls import Caller
 from .charters import digests, dropped_candidates, is_outdated
 from .examination import Examination, examine
 from .findings import Finding, find_faults
+from .generations import agreed_time
 from .inventory import Inventory
 from .survey import Survey
 from .syncing import survey_and_learn
@@ -74,7 +75,7 @@ async def assess(caller: Caller, survey: Survey, peers: list[Peer] | None = None
     newest = newest_of(held) or inventory.manifest
     manifest = newest.body if newest else None
     signing = await examine(caller, newest, survey.reports) if newest else Examination()
-    reports, astray = await _look_again(caller, survey.reports)
+    reports, astray = await _look_again(caller, survey, manifest)
     findings = find_faults(
         inventory, replace(survey, reports=reports, signing=signing), manifest, astray
     )
@@ -112,17 +113,31 @@ def _notes(inventory: Inventory) -> Iterator[str]:
 
 
 async def _look_again(
-    caller: Caller, reports: dict[str, Report]
+    caller: Caller, survey: Survey, manifest: Manifest | None
 ) -> tuple[dict[str, Report], set[str]]:
-    """The latest reports, and who is on another key. Nobody is, if one look showed one key."""
-    looks = [_off_key(reports)]
+    """The latest reports, and who is on another key. Nobody is, if those show one key."""
+    reports = survey.reports
     unhappy = any(_is_unhappy(each.status) for each in reports.values())
-    while len(looks) < LOOKS and (all(looks) or (unhappy and len(looks) == 1)):
-        await caller.pause(LOOK_SECONDS)
-        again = (await caller.inquire(caller.peers(reports))).items()
-        reports = reports | {n: structs.replace(reports[n], status=r.status) for n, r in again}
+    if (unhappy or _key_has_changed(survey, manifest, caller.now())) and not _off_key(reports):
+        reports = await _ask_again(caller, reports)
+    looks = [_off_key(reports)]
+    while len(looks) < LOOKS and looks[-1]:
+        reports = await _ask_again(caller, reports)
         looks.append(_off_key(reports))
-    return reports, (set.intersection(*looks) or looks[-1]) if all(looks) else set()
+    return reports, set.intersection(*looks) or looks[-1]
+
+
+async def _ask_again(caller: Caller, reports: dict[str, Report]) -> dict[str, Report]:
+    await caller.pause(LOOK_SECONDS)
+    again = (await caller.inquire(caller.peers(reports))).items()
+    return reports | {n: structs.replace(reports[n], status=r.status) for n, r in again}
+
+
+def _key_has_changed(survey: Survey, manifest: Manifest | None, now: float) -> bool:
+    """A router that answered late may then be left on the key that the others reported."""
+    time = agreed_time([each.status for each in survey.reports.values()])
+    generations = manifest.generations if manifest else ()
+    return any(each.next_key_at(time) - time <= now - survey.asked_at for each in generations)
 
 
 def _is_unhappy(status: Status) -> bool:

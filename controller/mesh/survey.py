@@ -32,6 +32,8 @@ class Survey:
     """A name or MAC address -> the routers that have a link to it."""
     contested: list[str]
     """MAC addresses that several routers claim."""
+    asked_at: float
+    """By the caller's clock."""
     signing: Examination = field(default_factory=Examination)
     """Empty until the cores have been examined."""
 
@@ -69,7 +71,7 @@ class Survey:
 
 async def take_survey(caller: Caller, peers: list[Peer] | None = None) -> Survey:
     """Of all routers, or of `peers` with the rest taken as silent."""
-    inventory = caller.inventory
+    inventory, asked_at = caller.inventory, caller.now()
     reports = await _gather(caller, peers or inventory.peers)
     # Silence at an address that is only being tried says nothing of the router.
     asked = reports if inventory.is_tentative else [peer.name for peer in peers or inventory.peers]
@@ -90,6 +92,7 @@ async def take_survey(caller: Caller, peers: list[Peer] | None = None) -> Survey
         found.neighbours,
         found.unknown_peers,
         found.contested,
+        asked_at,
     )
 
 

@@ -61,6 +61,7 @@ def large_overview(folder, graph, problem="cannot store its sessions"):
         {new: [names[each] for each in graph[old]] for old, new in names.items()},
         {},
         [],
+        asked_at=0.0,
     )
     well = RouterStatus("", "generic", True, 1, False, 1, 12, 2, "5c1bc17fb8c1e97a", 4e4, 0.02)
     rows = {name: replace(well, name=name) for name in nodes}
