@@ -137,7 +137,7 @@ def revoke_delegates(
                 raise
             # The usual advice is `meshkey apply`, which might deal a stolen router a new share.
             raise OperationError(
-                "nothing was changed, because too few cores answer to revoke a delegate. Run "
+                "too few cores answer to revoke a delegate, so nobody is shut out yet. Run "
                 f"`meshkey revoke {' '.join(routers)}` with the same options, and then this again"
             ) from None
 
