@@ -15,7 +15,6 @@ from .calls import Caller
 from .charters import digests, dropped_candidates, is_outdated
 from .examination import Examination, examine
 from .findings import Finding, find_faults
-from .generations import agreed_time
 from .inventory import Inventory
 from .survey import Survey
 from .syncing import survey_and_learn
@@ -119,25 +118,28 @@ async def _look_again(
     reports = survey.reports
     unhappy = any(_is_unhappy(each.status) for each in reports.values())
     if (unhappy or _key_has_changed(survey, manifest, caller.now())) and not _off_key(reports):
+        # One that does not answer now was on the others' key when it did, and is left at that.
         reports = await _ask_again(caller, reports)
     looks = [_off_key(reports)]
     while len(looks) < LOOKS and looks[-1]:
-        reports = await _ask_again(caller, reports)
+        reports = reports | await _ask_again(caller, reports)
         looks.append(_off_key(reports))
-    return reports, set.intersection(*looks) or looks[-1]
+    return survey.reports | reports, set.intersection(*looks) or looks[-1]
 
 
 async def _ask_again(caller: Caller, reports: dict[str, Report]) -> dict[str, Report]:
     await caller.pause(LOOK_SECONDS)
     again = (await caller.inquire(caller.peers(reports))).items()
-    return reports | {n: structs.replace(reports[n], status=r.status) for n, r in again}
+    return {n: structs.replace(reports[n], status=r.status) for n, r in again}
 
 
 def _key_has_changed(survey: Survey, manifest: Manifest | None, now: float) -> bool:
     """A router that answered late may then be left on the key that the others reported."""
-    time = agreed_time([each.status for each in survey.reports.values()])
-    generations = manifest.generations if manifest else ()
-    return any(each.next_key_at(time) - time <= now - survey.asked_at for each in generations)
+    return manifest is not None and any(
+        generation.next_key_at(each.status.time) - each.status.time <= now - survey.asked_at
+        for generation in manifest.generations
+        for each in survey.reports.values()
+    )
 
 
 def _is_unhappy(status: Status) -> bool:

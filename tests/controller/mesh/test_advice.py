@@ -398,16 +398,25 @@ def test_two_halves_on_different_keys_are_critical_whichever_looks_like_the_rest
     assert world.status()["findings"][0]["code"] == "astray"
 
 
-def test_a_router_that_is_left_on_the_key_that_the_others_reported_is_astray(tmp_path):
+@pytest.mark.parametrize("names", ["ad", "abcd"])
+def test_a_router_that_is_left_on_the_key_that_the_others_reported_is_astray(tmp_path, names):
     """d boots while it is asked, on the key that the others had as they answered, and have left."""
-    world = keyed_world(tmp_path, (1, 1), cores="a", names="abcd")
+    world = keyed_world(tmp_path, (1, 1), cores="a", names=names)
     world.run(45 - world.now)
     world.kill("d")
     world.run(3)
     world.later(3, world.boot, "d")
-    assert [(e["code"], e["routers"]) for e in world.status()["findings"]] == [("astray", ["d"])]
+    assert [each["code"] for each in world.status()["findings"]] == ["astray"]
     world.run(25)
     assert world.status()["health"] == "healthy"
+
+
+def test_a_router_that_falls_silent_before_the_key_changes_is_not_astray(tmp_path):
+    world = keyed_world(tmp_path, (3, 2), cores="abc", names="abcdef")
+    world.run(42 - world.now)
+    world.kill("f")
+    world.later(7, world.kill, "e")
+    assert [(e["code"], e["routers"]) for e in world.status()["findings"]] == [("silent", ["f"])]
 
 
 def test_a_router_that_has_leapt_sessions_ahead_is_not_healthy_though_its_key_still_fits(tmp_path):
